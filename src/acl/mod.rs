@@ -1,0 +1,1 @@
+//! Users, roles, rules, the file format and the decision.

@@ -1,0 +1,1 @@
+//! ACL LOG, audit records and counters.

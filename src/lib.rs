@@ -1,0 +1,45 @@
+//! respgate is a Redis-protocol proxy that enforces per-user ACLs.
+//!
+//! The product is the `respgate` command. A module imports only from rows below it:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli` | flags and subcommands |
+//! | `server` | listeners, workers, shutdown |
+//! | `http` | metrics, the JSON API and the console |
+//! | `upstream`, `store` | shared and own connections, topology; the policy file and store |
+//! | `net` | sockets, TLS, server URLs, control connections |
+//! | `client` | one client's state machine, and the commands that the proxy answers |
+//! | `audit` | ACL LOG, audit records, counters |
+//! | `acl` | users, roles, rules, the file format, the decision |
+//! | `catalog` | the command table, and what a request touches |
+//! | `resp` | request parser, reply scanner, encoding |
+//!
+//! From `client` down there are no sockets and no runtime, and time is an argument.
+
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)
+)]
+
+mod acl;
+mod audit;
+mod catalog;
+mod cli;
+mod client;
+mod http;
+mod net;
+mod resp;
+mod server;
+mod store;
+mod upstream;
+
+/// The modules, for this repository's benchmarks and fuzz targets. Not a stable API.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! open {
+        ($($name:ident),*) => { $(pub mod $name { pub use crate::$name::*; })* };
+    }
+    open!(acl, audit, catalog, client, net, resp);
+}

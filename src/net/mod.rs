@@ -1,0 +1,1 @@
+//! Sockets, TLS, server URLs and control connections.

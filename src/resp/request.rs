@@ -1,0 +1,100 @@
+//! A request: a canonical array of bulk strings, and where its arguments lie in it.
+
+use super::value::{write_bulk, write_header};
+
+/// One argument's place in its request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Span {
+    pub start: u32,
+    pub end: u32,
+}
+
+/// The bytes are always canonical RESP, so any server reads the same arguments from them.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub(super) bytes: &'a [u8],
+    pub(super) spans: &'a [Span],
+}
+
+impl<'a> Request<'a> {
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// The number of arguments, the command's name included.
+    pub fn count(self) -> usize {
+        self.spans.len()
+    }
+
+    #[inline]
+    pub fn get(self, index: usize) -> Option<&'a [u8]> {
+        let span = self.spans.get(index)?;
+        self.bytes.get(span.start as usize..span.end as usize)
+    }
+
+    /// The argument at `index`; empty if there is none.
+    #[inline]
+    pub fn arg(self, index: usize) -> &'a [u8] {
+        self.get(index).unwrap_or_default()
+    }
+
+    /// Whether the argument at `index` is `keyword`. Redis compares keywords as C strings, in
+    /// any case, so it ignores whatever follows a NUL.
+    pub fn is(self, index: usize, keyword: &str) -> bool {
+        let arg = self.arg(index);
+        matches!(arg.get(keyword.len()), None | Some(0))
+            && arg
+                .get(..keyword.len())
+                .is_some_and(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))
+    }
+
+    /// The arguments from `first` on.
+    pub fn args_from(self, first: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone {
+        (first..self.count()).map(move |index| self.arg(index))
+    }
+}
+
+/// A request that outlives the buffer it was read from.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct OwnedRequest {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+}
+
+impl OwnedRequest {
+    pub fn from_args<A: AsRef<[u8]>>(args: &[A]) -> Self {
+        let mut bytes = Vec::new();
+        write_header(&mut bytes, b'*', args.len());
+        let spans = args.iter().map(AsRef::as_ref).map(|arg| {
+            write_bulk(&mut bytes, arg);
+            let end = bytes.len() - 2;
+            Span {
+                start: (end - arg.len()) as u32,
+                end: end as u32,
+            }
+        });
+        let spans = spans.collect();
+        Self { bytes, spans }
+    }
+
+    pub fn as_request(&self) -> Request<'_> {
+        Request {
+            bytes: &self.bytes,
+            spans: &self.spans,
+        }
+    }
+
+    /// The memory that it holds.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.bytes.len() + size_of_val(self.spans.as_slice())
+    }
+}
+
+impl From<Request<'_>> for OwnedRequest {
+    fn from(request: Request<'_>) -> Self {
+        Self {
+            bytes: request.bytes.to_vec(),
+            spans: request.spans.to_vec(),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+use serde_json::json;
+
+use super::*;
+use crate::resp::{OwnedRequest, split_words};
+
+/// What `line` touches, as `argument:touch` words.
+fn touched(catalog: &Catalog, line: &str) -> Result<String, Malformed> {
+    let request = OwnedRequest::from_args(&split_words(line.as_bytes()).unwrap());
+    let request = request.as_request();
+    let mut found = Vec::new();
+    let letters = |access: Access| -> String {
+        let initial = |(name, _): (&str, _)| name[..1].to_lowercase();
+        access.iter_names().map(initial).collect()
+    };
+    let command = catalog.resolve(request).unwrap();
+    command.touches(request, |index, touch| {
+        let kind = match touch {
+            Touch::Key(access) => letters(access),
+            Touch::AnyKey(access) => format!("any-{}", letters(access)),
+            other => format!("{other:?}"),
+        };
+        found.push(format!("{}:{kind}", request.arg(index).escape_ascii()));
+    })?;
+    Ok(found.join(" "))
+}
+
+#[test]
+fn keys_are_found_as_the_command_finds_them() {
+    let cases = [
+        ("GET k", "k:r"),
+        ("exists a b", "a: b:"),
+        ("set k v", "k:u"),
+        ("set k v ex 1 GeT", "k:ru"),
+        ("mset a 1 b 2", "a:u b:u"),
+        ("msetex 2 a 1 b 2 ex 5", "a:u b:u"),
+        ("blpop a b 0", "a:rd b:rd"),
+        ("zunionstore d 2 a b weights 1 2", "d:u a:r b:r"),
+        ("bitfield k get u8 0", "k:r"),
+        ("bitfield k set u8 0 7 get u8 0", "k:ru"),
+        ("sort ids store by store private", "ids:r private:u"),
+        (r#"sort ids "store\x00x" private"#, "ids:r private:u"),
+        ("sort ids by nosort get p:*", "ids:r p:*:any-r"),
+        ("georadius g 0 0 1 km store o storedist p", "g:r p:u"),
+        (
+            "xreadgroup noack group g streams streams private >",
+            "g:ConsumerGroup private:r",
+        ),
+        ("migrate h 1 '' 0 1 auth keys keys a b", "a:rd b:rd"),
+        ("copy a b replace db 1", "1:Database(1) a:r b:u"),
+        ("spublish c m", "c:Channel(Publish)"),
+        ("object encoding k", "k:"),
+    ];
+    for (line, expected) in cases {
+        assert_eq!(touched(&Catalog::built_in(), line).unwrap(), expected);
+    }
+}
+
+#[test]
+fn senseless_arguments_are_malformed() {
+    for line in [
+        "eval x -1",
+        "eval x 9223372036854775807 k",
+        "eval x one k",
+        "lmpop 3 a left",
+        "sort k store",
+        "xread count 1 streams a b 0",
+    ] {
+        assert!(touched(&Catalog::built_in(), line).is_err(), "{line}");
+    }
+}
+
+#[test]
+fn every_keyless_command_has_a_class() {
+    let catalog = Catalog::built_in();
+    assert!(catalog.commands().len() > 400);
+    let runnable = |command: &&Command| command.subcommands.is_empty() || command.takes(1);
+    for command in catalog.commands().iter().filter(runnable) {
+        assert_ne!(command.reach, Reach::Unclassified, "{}", command.name);
+    }
+}
+
+#[test]
+fn an_upstream_adds_commands_and_changes_none() {
+    let catalog = Catalog::built_in().extended(&json!([
+        ["get", 2, ["readonly"], 0, 0, 0],
+        ["JSON.SET", -4, ["write"], 1, 1, 1, ["@json"]],
+        ["FT.SEARCH", -1, ["readonly"], 1, 1, 1],
+        ["stralgo", -2, ["readonly", "movablekeys"], 0, 0, 0],
+        ["mystery", 1, [], 0, 0, 0],
+    ]));
+    let find = |name: &str| catalog.find(name.as_bytes()).unwrap();
+    assert_eq!(touched(&catalog, "get k").unwrap(), "k:r");
+    assert_eq!(touched(&catalog, "json.set k $ 1").unwrap(), "k:riud");
+    assert_eq!(touched(&catalog, "stralgo lcs").unwrap(), "stralgo:any-r");
+    assert_eq!(touched(&catalog, "ft.search").unwrap(), "");
+    assert!(find("json.set").is_in(catalog.category(b"JSON").unwrap()));
+    assert!(matches!(find("ft.search").reach, Reach::Everything(..)));
+    assert_eq!(find("mystery").reach, Reach::Unclassified);
+    assert_eq!(find("mystery").handling, Handling::Own);
+}

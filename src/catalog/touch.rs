@@ -1,0 +1,75 @@
+//! What a request touches: databases, keys, channels and consumer groups.
+
+use super::Command;
+use crate::resp::Request;
+
+bitflags::bitflags! {
+    /// What a request does to a key. Empty means that the key is only looked at (`EXISTS`).
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub struct Access: u8 {
+        const READ = 1;
+        const INSERT = 1 << 1;
+        const UPDATE = 1 << 2;
+        const DELETE = 1 << 3;
+    }
+}
+
+impl Access {
+    /// The three kinds of writing.
+    pub const WRITE: Self = Self::INSERT.union(Self::UPDATE).union(Self::DELETE);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChannelUse {
+    Publish,
+    Subscribe,
+    /// The argument is a pattern to subscribe to.
+    SubscribePattern,
+}
+
+/// What one argument stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Touch {
+    Key(Access),
+    /// The argument can lead to any key: the pattern of `SORT … BY` or `GET`, or the name of a
+    /// command whose keys cannot be found.
+    AnyKey(Access),
+    Channel(ChannelUse),
+    ConsumerGroup,
+    /// A database that is named, as opposed to the selected one.
+    Database(u32),
+}
+
+/// The arguments make no sense, so what they touch is unknown. Holds Redis's error for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Malformed(pub &'static str);
+
+impl Malformed {
+    pub(super) const SYNTAX: Self = Self("ERR syntax error");
+    pub(super) const NOT_AN_INTEGER: Self = Self("ERR value is not an integer or out of range");
+}
+
+impl Command {
+    /// Calls `visit` with the index of each argument that touches something. The request must
+    /// have a number of arguments that the command `takes`.
+    #[inline]
+    pub fn touches(
+        &self,
+        request: Request<'_>,
+        mut visit: impl FnMut(usize, Touch),
+    ) -> Result<(), Malformed> {
+        if let Some(access) = self.reader.sole_key_access(request) {
+            visit(1, Touch::Key(access));
+            return Ok(());
+        }
+        self.reader.read(request, &mut visit)?;
+        if !self.reader.replaces_key_specs() {
+            for spec in &self.key_specs {
+                for index in spec.find(self, request)? {
+                    visit(index, Touch::Key(spec.access));
+                }
+            }
+        }
+        Ok(())
+    }
+}

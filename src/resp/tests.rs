@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use redis_protocol::resp2::{decode::decode, types::OwnedFrame};
+use redis_protocol::resp2::{decode::decode, types::OwnedFrame, types::Resp2Frame};
 
 use super::*;
 

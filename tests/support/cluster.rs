@@ -1,0 +1,111 @@
+//! A Redis Cluster of three primaries.
+
+use super::{Kind, Server, eventually};
+
+const SLOTS: usize = 16_384;
+const PRIMARIES: usize = 3;
+
+pub struct Cluster {
+    /// The primaries, then the replica of each in the same order.
+    pub nodes: Vec<Server>,
+}
+
+impl Cluster {
+    pub fn start(kind: Kind) -> Cluster {
+        Cluster::with(kind, PRIMARIES, "")
+    }
+
+    pub fn with_replicas(kind: Kind) -> Cluster {
+        Cluster::with(kind, 2 * PRIMARIES, "")
+    }
+
+    pub fn with(kind: Kind, nodes: usize, config: &str) -> Cluster {
+        let config = format!(
+            "cluster-enabled yes\ncluster-node-timeout 3000\n\
+             cluster-replica-validity-factor 0\n{config}"
+        );
+        let nodes: Vec<_> = (0..nodes).map(|_| Server::with(kind, &config)).collect();
+        for (index, node) in nodes.iter().enumerate() {
+            let mut client = node.client();
+            client.ok(format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
+            if index < PRIMARIES {
+                let slots = (0..SLOTS).filter(|slot| slot * PRIMARIES / SLOTS == index);
+                let slots: String = slots.map(|slot| format!(" {slot}")).collect();
+                client.ok(format!("CLUSTER ADDSLOTS{slots}"));
+            }
+            for other in &nodes[..index] {
+                client.ok(format!("CLUSTER MEET 127.0.0.1 {}", other.port()));
+            }
+        }
+        for (primary, replica) in nodes.iter().zip(&nodes[PRIMARIES..]) {
+            let request = format!("CLUSTER REPLICATE {}", id(primary));
+            eventually("the replica knows its primary", || {
+                !replica.call(&request).is_error()
+            });
+        }
+        nodes[PRIMARIES..]
+            .iter()
+            .for_each(Server::wait_until_synced);
+        for node in &nodes {
+            eventually("every node knows the whole cluster", || {
+                let table = node.call("CLUSTER NODES").text();
+                let info = node.call("CLUSTER INFO").text();
+                info.contains("cluster_state:ok")
+                    && table.matches("slave").count() == nodes.len() - PRIMARIES
+            });
+        }
+        Cluster { nodes }
+    }
+
+    pub fn url(&self) -> String {
+        let seeds: Vec<_> = self.primaries().iter().map(Server::address).collect();
+        format!("redis+cluster://{}", seeds.join(","))
+    }
+
+    /// The nodes that started as primaries.
+    pub fn primaries(&self) -> &[Server] {
+        &self.nodes[..PRIMARIES]
+    }
+
+    pub fn slot(key: &str) -> usize {
+        redis_protocol::redis_keyslot(key.as_bytes()).into()
+    }
+
+    /// The index of the node that held the key's slot at the start.
+    pub fn first_owner(key: &str) -> usize {
+        Cluster::slot(key) * PRIMARIES / SLOTS
+    }
+
+    pub fn move_slot(&self, slot: usize, from: usize, to: usize) {
+        self.begin_move(slot, from, to);
+        loop {
+            let keys = self.nodes[from].call(format!("CLUSTER GETKEYSINSLOT {slot} 2"));
+            if keys.items().is_empty() {
+                break;
+            }
+            for key in keys.texts() {
+                self.move_key(&key, from, to);
+            }
+        }
+        let request = format!("CLUSTER SETSLOT {slot} NODE {}", id(&self.nodes[to]));
+        self.nodes[to].client().ok(&request);
+        self.nodes[from].client().ok(&request);
+    }
+
+    pub fn begin_move(&self, slot: usize, from: usize, to: usize) {
+        for (node, state, other) in [(to, "IMPORTING", from), (from, "MIGRATING", to)] {
+            let request = format!("CLUSTER SETSLOT {slot} {state} {}", id(&self.nodes[other]));
+            self.nodes[node].client().ok(request);
+        }
+    }
+
+    pub fn move_key(&self, key: &str, from: usize, to: usize) {
+        let port = self.nodes[to].port();
+        let reply = self.nodes[from].call(format!("MIGRATE 127.0.0.1 {port} {key} 0 10000"));
+        assert!(!reply.is_error(), "MIGRATE {key}: {reply}");
+    }
+}
+
+fn id(node: &Server) -> String {
+    node.call("CLUSTER MYID").text()
+}

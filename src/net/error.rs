@@ -1,0 +1,32 @@
+//! What can go wrong on the way to a server, or when opening a listener.
+
+use std::io;
+use std::path::PathBuf;
+
+use super::Address;
+
+/// No message holds a password, or any part of a URL that could be one.
+#[derive(Debug, thiserror::Error)]
+pub enum NetError {
+    /// The credentials were refused, or the server wants some and we have none.
+    #[error("{0}")]
+    Login(String),
+    /// An error reply, from its code on.
+    #[error("{0}")]
+    Refused(String),
+    #[error("cannot connect to {address}: {cause}")]
+    Connect { address: Address, cause: io::Error },
+    #[error("lost the connection to {address}: {cause}")]
+    Lost { address: Address, cause: io::Error },
+    #[error("no primary named '{name}' was found: {cause}")]
+    NoPrimary { name: String, cause: String },
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: Address, cause: io::Error },
+    #[error("cannot use {} for TLS: {cause}", file.display())]
+    TlsFile { file: PathBuf, cause: String },
+    #[error("cannot set up TLS: {0}")]
+    Tls(#[from] rustls::Error),
+    /// A URL, an address or a combination of options that makes no sense.
+    #[error("{0}")]
+    Invalid(&'static str),
+}

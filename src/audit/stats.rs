@@ -1,0 +1,174 @@
+//! Counters, for `INFO`, `ACL STATS` and the metrics.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use dashmap::DashMap;
+
+use super::Refusal;
+use crate::acl::{Name, Reason};
+use crate::resp::Value;
+
+/// The upper ends of the latency histogram's buckets, in microseconds.
+const LATENCY_BOUNDS: [u64; 14] = [
+    100,
+    250,
+    500,
+    1_000,
+    2_500,
+    5_000,
+    10_000,
+    25_000,
+    50_000,
+    100_000,
+    250_000,
+    1_000_000,
+    10_000_000,
+    u64::MAX,
+];
+
+#[derive(Default)]
+pub struct ByReason([AtomicU64; Reason::ALL.len()]);
+
+impl ByReason {
+    pub fn get(&self, reason: Reason) -> u64 {
+        self.of(reason).load(Relaxed)
+    }
+
+    pub fn total(&self) -> u64 {
+        self.0.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    fn of(&self, reason: Reason) -> &AtomicU64 {
+        &self.0[reason as usize]
+    }
+}
+
+#[derive(Default)]
+pub struct UserStats {
+    pub clients: AtomicU64,
+    pub own_connections: AtomicU64,
+    pub requests: AtomicU64,
+    pub bytes_in: AtomicU64,
+    pub bytes_out: AtomicU64,
+    pub denied: ByReason,
+    /// Would have been denied, but for `shadow`.
+    pub shadowed: ByReason,
+}
+
+#[derive(Default)]
+pub struct Stats {
+    pub upstream_errors: AtomicU64,
+    pub clients: AtomicU64,
+    pub rejected_clients: AtomicU64,
+    pub shared_connections: AtomicU64,
+    pub own_connections: AtomicU64,
+    pub buffered_bytes: AtomicU64,
+    pub logins: AtomicU64,
+    pub reloads: AtomicU64,
+    pub failed_reloads: AtomicU64,
+    /// One while the policy store answers, and holds a policy that can be used.
+    pub store_up: AtomicU64,
+    pub store_revision: AtomicU64,
+    /// Since the start, for all users, and for names that are no user's.
+    pub all_denied: ByReason,
+    denied_at_reset: ByReason,
+    users: DashMap<Name, Arc<UserStats>>,
+    latency_counts: [AtomicU64; LATENCY_BOUNDS.len()],
+    latency_micros: AtomicU64,
+}
+
+impl Stats {
+    /// The name must be that of a user in the policy.
+    pub fn user(&self, name: &Name) -> Arc<UserStats> {
+        self.users.entry(name.clone()).or_default().clone()
+    }
+
+    /// Every user that has been seen, by name.
+    pub fn users(&self) -> Vec<(Name, Arc<UserStats>)> {
+        let entries = self.users.iter();
+        let mut users: Vec<_> = entries
+            .map(|e| (e.key().clone(), e.value().clone()))
+            .collect();
+        users.sort_unstable_by(|left, right| left.0.cmp(&right.0));
+        users
+    }
+
+    /// Zeros for a user that has not been seen.
+    pub fn seen(&self, name: &[u8]) -> Arc<UserStats> {
+        let stats = self.users.get(name);
+        stats.map(|stats| stats.clone()).unwrap_or_default()
+    }
+
+    /// Denials since `reset_denied`.
+    pub fn denied(&self, reason: Reason) -> u64 {
+        let before = self.denied_at_reset.get(reason);
+        self.all_denied.get(reason).saturating_sub(before)
+    }
+
+    /// `CONFIG RESETSTAT`. The metrics go on counting.
+    pub fn reset_denied(&self) {
+        for reason in Reason::ALL {
+            let count = self.all_denied.get(reason);
+            self.denied_at_reset.of(reason).store(count, Relaxed);
+        }
+    }
+
+    /// One user's figures in `ACL STATS`.
+    pub fn describe(&self, name: &[u8]) -> Value {
+        let user = self.seen(name);
+        let figures = [
+            ("clients", user.clients.load(Relaxed)),
+            ("own-connections", user.own_connections.load(Relaxed)),
+            ("requests", user.requests.load(Relaxed)),
+            ("bytes-in", user.bytes_in.load(Relaxed)),
+            ("bytes-out", user.bytes_out.load(Relaxed)),
+            ("denied-auth", user.denied.get(Reason::Auth)),
+            ("denied-command", user.denied.get(Reason::Command)),
+            ("denied-key", user.denied.get(Reason::Key)),
+            ("denied-channel", user.denied.get(Reason::Channel)),
+            ("denied-database", user.denied.get(Reason::Database)),
+            ("shadow-denied", user.shadowed.total()),
+        ];
+        Value::fields(figures.map(|(name, figure)| (name, Value::count(figure))))
+    }
+
+    pub fn upstream_answered(&self, latency: Duration) {
+        let micros = latency.as_micros().try_into().unwrap_or(u64::MAX);
+        let bucket = LATENCY_BOUNDS.partition_point(|bound| *bound < micros);
+        self.latency_counts[bucket].fetch_add(1, Relaxed);
+        self.latency_micros.fetch_add(micros, Relaxed);
+    }
+
+    /// The sum in seconds, and each bucket's upper end in seconds with its own count. The last
+    /// has no end.
+    pub fn upstream_latency(&self) -> (f64, Vec<(f64, u64)>) {
+        let seconds = |micros| match micros {
+            u64::MAX => f64::INFINITY,
+            micros => micros as f64 / 1e6,
+        };
+        let counts = self.latency_counts.iter().map(|count| count.load(Relaxed));
+        let buckets = LATENCY_BOUNDS.into_iter().map(seconds).zip(counts);
+        (
+            seconds(self.latency_micros.load(Relaxed)),
+            buckets.collect(),
+        )
+    }
+
+    pub(super) fn count_refusal(&self, refusal: &Refusal<'_>) {
+        if !refusal.shadow {
+            self.all_denied.of(refusal.reason).fetch_add(1, Relaxed);
+        }
+        if refusal.known_user {
+            let user = self.user(&refusal.event.user.into());
+            let counts = if refusal.shadow {
+                &user.shadowed
+            } else {
+                &user.denied
+            };
+            counts.of(refusal.reason).fetch_add(1, Relaxed);
+        }
+    }
+}

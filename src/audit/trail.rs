@@ -1,0 +1,146 @@
+//! Audit records: JSON lines, handed to a writer through a queue that never blocks.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::Serialize;
+
+use super::event::unix_millis;
+use super::text::{bounded, cut, printable};
+use super::{Actor, Event, Refusal};
+use crate::acl::Reason;
+
+/// About 4 MB of ordinary records.
+const QUEUE_LENGTH: usize = 16_384;
+const MAX_CHANGE: usize = 16 * 1024;
+const COMPLAIN_EVERY_MILLIS: u64 = 10_000;
+
+pub struct Trail {
+    queue: SyncSender<Vec<u8>>,
+    pub losses: Arc<Losses>,
+}
+
+impl Trail {
+    /// Also returns the lines, for the writer.
+    pub fn new() -> (Self, Receiver<Vec<u8>>) {
+        let (queue, lines) = sync_channel(QUEUE_LENGTH);
+        let losses = Arc::default();
+        (Self { queue, losses }, lines)
+    }
+
+    pub(super) fn send(&self, time: SystemTime, record: &Record) {
+        let stamp = humantime::format_rfc3339_millis(time.max(UNIX_EPOCH));
+        let line = Line {
+            time: stamp.to_string(),
+            record,
+        };
+        let mut line = serde_json::to_vec(&line).unwrap_or_default();
+        line.push(b'\n');
+        if self.queue.try_send(line).is_err() {
+            self.losses.add(1, time, "writing cannot keep up");
+        }
+    }
+}
+
+/// Counts the records that were never written, and says so in the log now and then.
+#[derive(Default)]
+pub struct Losses {
+    total: AtomicU64,
+    last_complaint: AtomicU64,
+}
+
+impl Losses {
+    pub fn total(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
+
+    pub fn add(&self, records: u64, now: SystemTime, cause: impl Display) {
+        let total = self.total.fetch_add(records, Relaxed) + records;
+        let now = unix_millis(now);
+        let due = |last: u64| (last.abs_diff(now) >= COMPLAIN_EVERY_MILLIS).then_some(now);
+        if self
+            .last_complaint
+            .fetch_update(Relaxed, Relaxed, due)
+            .is_ok()
+        {
+            tracing::error!("audit records are being lost, {total} so far: {cause}");
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    time: String,
+    #[serde(flatten)]
+    record: &'a Record,
+}
+
+/// Fields that do not apply are left out.
+#[derive(Default, Serialize)]
+pub(super) struct Record {
+    event: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<String>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    address: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    command: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    object: String,
+    decision: &'static str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    shadow: bool,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    reason: &'static str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    context: &'static str,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    rule: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    change: String,
+}
+
+impl Record {
+    pub fn allowed(kind: &'static str, event: &Event<'_>) -> Self {
+        let text = |text: &str| String::from_utf8_lossy(&bounded(text.as_bytes())).into_owned();
+        Self {
+            event: kind,
+            user: Some(printable(&bounded(event.user))),
+            address: event.address.to_owned(),
+            command: text(event.command),
+            object: printable(&bounded(event.object)),
+            decision: "allow",
+            rule: text(event.rule),
+            ..Self::default()
+        }
+    }
+
+    pub fn refusal(refusal: &Refusal<'_>) -> Self {
+        let kind = match refusal.reason {
+            Reason::Auth => "login",
+            _ => "request",
+        };
+        Self {
+            decision: "deny",
+            shadow: refusal.shadow,
+            reason: refusal.reason.as_str(),
+            context: refusal.context.as_str(),
+            ..Self::allowed(kind, &refusal.event)
+        }
+    }
+
+    pub fn change(actor: Option<&Actor>, summary: &[u8]) -> Self {
+        Self {
+            event: "policy",
+            user: actor.map(|actor| printable(&bounded(&actor.user))),
+            address: actor.map(|actor| actor.address.clone()).unwrap_or_default(),
+            decision: "allow",
+            change: printable(&cut(summary, MAX_CHANGE)),
+            ..Self::default()
+        }
+    }
+}

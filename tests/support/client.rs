@@ -3,7 +3,8 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use bstr::ByteSlice;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
@@ -206,6 +207,19 @@ impl Client {
     #[track_caller]
     pub fn ok(&mut self, request: impl Words) {
         self.is(request, "OK");
+    }
+
+    /// Repeats a request until it gets this reply.
+    #[track_caller]
+    pub fn eventually_is(&mut self, request: impl Words, expected: &str) {
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            if self.call(&request).to_string() == expected {
+                return;
+            }
+            sleep(Duration::from_millis(10));
+        }
+        self.is(request, expected);
     }
 
     /// Asserts an error that contains `text`, and gives the whole of it.

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Client, Port, Process, Reply, Signal, eventually, tool};
+use super::{Client, Port, Process, Reply, Signal, Words, eventually, tool};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -104,7 +104,7 @@ impl Server {
     }
 
     /// One request, on a connection of its own.
-    pub fn call(&self, request: impl super::Words) -> Reply {
+    pub fn call(&self, request: impl Words) -> Reply {
         self.client().call(request)
     }
 
@@ -127,6 +127,17 @@ impl Server {
         eventually(&format!("{clients} clients are blocked"), || {
             self.stat("blocked_clients") == clients
         });
+    }
+
+    /// The `MONITOR` lines of all that the server runs during `action`.
+    pub fn watch(&self, action: impl FnOnce()) -> Vec<String> {
+        const END: &str = "end-of-watch";
+        let (mut monitor, mut other) = (self.client(), self.client());
+        monitor.ok("MONITOR");
+        action();
+        other.is(["ECHO", END], END);
+        let lines = std::iter::repeat_with(|| monitor.read().text());
+        lines.take_while(|line| !line.contains(END)).collect()
     }
 
     pub fn is_primary(&self) -> bool {

@@ -16,6 +16,17 @@ pub struct Peer {
     pub tls: bool,
 }
 
+impl Peer {
+    /// A client that no `from=`, `listener=` or `tls` matches.
+    pub fn unknown() -> Self {
+        Self {
+            ip: None,
+            listener: "".into(),
+            tls: false,
+        }
+    }
+}
+
 /// A comma list of addresses, CIDR blocks, `10.0.0.1-100`, `10.0.*.*` and `10.0.0.{1,2}`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Addresses {

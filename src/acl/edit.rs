@@ -1,5 +1,21 @@
 //! Changes that the `ACL` command makes to a policy.
 
+use std::sync::Arc;
+
+use bstr::ByteSlice;
+use imbl::OrdMap;
+use imbl::ordmap::DiffItem;
+
+use super::policy::{DEFAULT_USER, role_line, user_line};
+use super::rules::{
+    Fault, Grants, User, check_role_name, is_forbidden, join_selectors, without_secret,
+};
+use super::{Name, Policy, file};
+
+const REDACTED: &[u8] = b"(redacted)";
+const UNWRITABLE: &str = "ERR These rules can't be written to a policy file and read back. \
+    Check the name, and look for quotes or a closing parenthesis in a selector's patterns";
+
 #[derive(Clone)]
 pub enum Edit {
     SetUser { name: Vec<u8>, rules: Vec<Vec<u8>> },
@@ -8,21 +24,172 @@ pub enum Edit {
     DeleteRoles(Vec<Vec<u8>>),
 }
 
+pub struct Edited {
+    pub policy: Policy,
+    /// How many users or roles were deleted.
+    pub count: usize,
+}
+
 impl Edit {
     /// For the audit log: without passwords or hashes.
     pub fn summary(&self) -> Vec<u8> {
-        let (verb, name, rest) = match self {
-            Self::SetUser { name, rules } => ("setuser", Some(name), rules),
-            Self::SetRole { name, rules } => ("setrole", Some(name), rules),
-            Self::DeleteUsers(names) => ("deluser", None, names),
-            Self::DeleteRoles(names) => ("delrole", None, names),
+        let (verb, names, rules) = match self {
+            Self::SetUser { name, rules } => ("setuser", std::slice::from_ref(name), &rules[..]),
+            Self::SetRole { name, rules } => ("setrole", std::slice::from_ref(name), &rules[..]),
+            Self::DeleteUsers(names) => ("deluser", &names[..], &[][..]),
+            Self::DeleteRoles(names) => ("delrole", &names[..], &[][..]),
         };
         let mut words = vec![verb.as_bytes()];
-        words.extend(name.map(Vec::as_slice));
-        words.extend(rest.iter().map(|word| match word.first() {
-            Some(b'>' | b'<' | b'#' | b'!') if name.is_some() => b"(redacted)",
-            _ => word.as_slice(),
-        }));
+        words.extend(names.iter().map(Vec::as_slice));
+        words.extend(
+            rules
+                .iter()
+                .map(|rule| without_secret(rule).unwrap_or(REDACTED)),
+        );
         words.join(&b' ')
+    }
+}
+
+impl Policy {
+    /// All or nothing. The error is the reply to the client.
+    pub fn apply(&self, edit: &Edit) -> Result<Edited, Vec<u8>> {
+        let mut policy = self.clone();
+        let mut count = 0;
+        match edit {
+            Edit::SetUser { name, rules } => {
+                let user = self.edited_user(name, rules)?;
+                policy.users.insert(name[..].into(), Arc::new(user));
+            }
+            Edit::SetRole { name, rules } => {
+                let role = self.edited_role(name, rules)?;
+                policy.roles.insert(name[..].into(), Arc::new(role));
+            }
+            Edit::DeleteUsers(names) => {
+                if names.iter().any(|name| name == DEFAULT_USER) {
+                    return Err("ERR The 'default' user cannot be removed".into());
+                }
+                count = remove(&mut policy.users, names);
+            }
+            Edit::DeleteRoles(names) => {
+                let is_held = |name: &&Vec<u8>| {
+                    self.roles.contains_key(&name[..]) && self.holders(name).next().is_some()
+                };
+                if let Some(name) = names.iter().find(is_held) {
+                    let rest = b"' is assigned to one or more users. Remove it from them first.";
+                    return Err([b"ERR Role '", &name[..], rest].concat());
+                }
+                count = remove(&mut policy.roles, names);
+            }
+        }
+        Ok(Edited { policy, count })
+    }
+
+    fn edited_user(&self, name: &[u8], rules: &[Vec<u8>]) -> Result<User, Vec<u8>> {
+        if name.bytes().any(is_forbidden) {
+            return Err("ERR Usernames can't contain spaces or null characters".into());
+        }
+        let known = self.vocabulary();
+        let is_role = |name: &[u8]| self.roles.contains_key(name);
+        let existing = self.users.get(name).map(|user| User::clone(user));
+        let mut user = existing.unwrap_or_else(|| User::new(known));
+        apply_rules("SETUSER", rules, |rule| user.apply(rule, known, is_role))?;
+        user.grants.root.merge_patterns();
+        match file::reread_user(&user_line(name, &user), name, known) {
+            Some(reread) if reread == user => Ok(user),
+            _ => Err(UNWRITABLE.into()),
+        }
+    }
+
+    fn edited_role(&self, name: &[u8], rules: &[Vec<u8>]) -> Result<Grants, Vec<u8>> {
+        check_role_name(name).map_err(|problem| format!("ERR {problem}"))?;
+        let known = self.vocabulary();
+        let existing = self.roles.get(name).map(|role| Grants::clone(role));
+        let mut role = existing.unwrap_or_else(|| Grants::new(known));
+        apply_rules("SETROLE", rules, |rule| role.apply(rule, known))?;
+        role.root.merge_patterns();
+        // A role's rules are a part of a user's, and are read the same way.
+        match file::reread_user(&role_line(name, &role), name, known) {
+            Some(reread) if reread.grants == role => Ok(role),
+            _ => Err(UNWRITABLE.into()),
+        }
+    }
+
+    /// For a live reload, where `self` is `loaded` with edits: `fresh`, with the edits to those
+    /// users and roles that the file has not changed.
+    pub fn keeping_unsaved(&self, loaded: &Self, fresh: Self) -> Self {
+        let mut merged = fresh.clone();
+        let edited_users = carry_over(&self.users, &loaded.users, &mut merged.users);
+        for name in carry_over(&self.roles, &loaded.roles, &mut merged.roles) {
+            // The role was deleted here, but the file has given it to somebody since.
+            if !merged.roles.contains_key(&name)
+                && merged.holders(&name).next().is_some()
+                && let Some(role) = fresh.roles.get(&name)
+            {
+                merged.roles.insert(name, role.clone());
+            }
+        }
+        for name in edited_users {
+            if let Some(user) = merged.users.get_mut(&name) {
+                let roles = &mut Arc::make_mut(user).roles;
+                roles.retain(|role| merged.roles.contains_key(role));
+            }
+        }
+        merged
+    }
+}
+
+fn remove<T>(entries: &mut OrdMap<Name, Arc<T>>, names: &[Vec<u8>]) -> usize {
+    let removed = names.iter().filter_map(|name| entries.remove(&name[..]));
+    removed.count()
+}
+
+/// Copies into `fresh` what differs between `loaded` and `current`, and returns those names.
+fn carry_over<T: PartialEq>(
+    current: &OrdMap<Name, Arc<T>>,
+    loaded: &OrdMap<Name, Arc<T>>,
+    fresh: &mut OrdMap<Name, Arc<T>>,
+) -> Vec<Name> {
+    let mut carried = Vec::new();
+    for difference in loaded.diff(current) {
+        let (DiffItem::Add(name, _)
+        | DiffItem::Remove(name, _)
+        | DiffItem::Update { new: (name, _), .. }) = difference;
+        if fresh.get(name) == loaded.get(name) {
+            match current.get(name) {
+                Some(edited) => fresh.insert(name.clone(), edited.clone()),
+                None => fresh.remove(name),
+            };
+            carried.push(name.clone());
+        }
+    }
+    carried
+}
+
+fn apply_rules(
+    subcommand: &str,
+    words: &[Vec<u8>],
+    mut apply: impl FnMut(&[u8]) -> Result<(), Fault>,
+) -> Result<(), Vec<u8>> {
+    let rules = join_selectors(words).map_err(|open| {
+        let start = b"ERR Unmatched parenthesis in acl selector starting at '";
+        [start, &echo(&words[open])[..], b"'."].concat()
+    })?;
+    rules.iter().try_for_each(|(_, rule)| {
+        apply(rule).map_err(|fault| {
+            let start = format!("ERR Error in ACL {subcommand} modifier '");
+            [start.into(), echo(rule), format!("': {fault}").into()].concat()
+        })
+    })
+}
+
+/// A rule as Valkey quotes it in an error, but with no password.
+fn echo(rule: &[u8]) -> Vec<u8> {
+    let shown = rule.split_str("\0").next().unwrap_or_default();
+    let starts_password = |at: &usize| {
+        b"<>".contains(&shown[*at]) && shown[..*at].last().is_none_or(|b| b"( \t".contains(b))
+    };
+    match (0..shown.len()).find(starts_password) {
+        Some(at) => [&shown[..=at], REDACTED].concat(),
+        None => shown.into(),
     }
 }

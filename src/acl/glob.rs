@@ -31,6 +31,11 @@ pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
     pattern.iter().all(|byte| *byte == b'*')
 }
 
+/// The pattern behind its first element: a byte, an escaped byte, a class or a wildcard.
+pub(super) fn after_element(pattern: &[u8]) -> Option<&[u8]> {
+    step(pattern, 0).map(|(_, rest)| rest)
+}
+
 /// Whether the pattern's first element takes `byte`, and the pattern behind that element.
 fn step(pattern: &[u8], byte: u8) -> Option<(bool, &[u8])> {
     Some(match pattern {

@@ -1,18 +1,34 @@
 //! Users, roles, rules, the file format and the decision.
+//!
+//! `file` and `edit` turn text into the `rules` that a `Policy` holds. `decision` compiles those
+//! for one client, and is the only place that says yes or no.
 
 mod addresses;
-mod denial;
+mod decision;
 mod edit;
+mod explain;
+mod file;
 mod glob;
-mod mirror;
+mod learn;
+mod login;
+mod pattern_index;
+mod policy;
+mod rules;
 mod settings;
+mod token;
 
 pub use addresses::{Addresses, Peer};
-pub use denial::Reason;
-pub use edit::Edit;
+pub use decision::{Denial, Finding, MirrorRules, Permit, Principal, Reason};
+pub use edit::{Edit, Edited};
+pub use explain::{Explanation, explain};
+pub use file::{Diagnostic, Parsed};
 pub use glob::glob_matches;
-pub use mirror::MirrorRules;
+pub use learn::Learner;
+pub use login::{Credential, Login, LoginRefusal};
+pub use policy::{Policy, PolicyCell};
+pub use rules::Limits;
 pub use settings::{Isolation, MirrorDialect, Settings};
+pub use token::TokenKeys;
 
 /// The name of a user or a role.
 pub type Name = std::sync::Arc<[u8]>;

@@ -1,0 +1,172 @@
+//! Why a request is refused, in the words that Valkey uses.
+
+use super::grant::Failure;
+use super::script::Script;
+use crate::acl::Name;
+use crate::acl::rules::Guard;
+use crate::catalog::{Command, Reach};
+use crate::resp::Request;
+
+/// The deciding rule, where it is the user's grants that fall short.
+pub const GRANTS: &str = "grants";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reason {
+    Auth,
+    Command,
+    Key,
+    Channel,
+    Database,
+}
+
+impl Reason {
+    pub const ALL: [Self; 5] = [
+        Self::Auth,
+        Self::Command,
+        Self::Key,
+        Self::Channel,
+        Self::Database,
+    ];
+
+    /// As in `ACL LOG`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Auth => "auth",
+            Self::Command => "command",
+            Self::Key => "key",
+            Self::Channel => "channel",
+            Self::Database => "database",
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Denial {
+    pub reason: Reason,
+    /// As in `ACL LOG`.
+    pub object: Vec<u8>,
+    /// `FILE:LINE` and the text of a guard rule, or `grants`.
+    pub rule: String,
+    pub disconnect: bool,
+    user: Name,
+    wording: Wording,
+}
+
+#[derive(Clone, Debug)]
+enum Wording {
+    /// The usual one for the reason, about this argument.
+    Usual(Vec<u8>),
+    /// A refused command, and why.
+    Because(String),
+    /// A whole error that is no `NOPERM`.
+    Error(&'static str),
+    Malformed(&'static str),
+}
+
+impl Denial {
+    #[cold]
+    pub(super) fn new(
+        user: &Name,
+        failure: Failure,
+        command: &Command,
+        request: Request<'_>,
+    ) -> Self {
+        let name = command.name.as_bytes();
+        let usual = |reason, index| {
+            let argument = request.arg(index);
+            let object = if index == 0 { name } else { argument };
+            (reason, object, Wording::Usual(argument.into()))
+        };
+        let (reason, object, wording) = match failure {
+            Failure::Command => (Reason::Command, name, Wording::Usual(name.into())),
+            Failure::Database(index) => usual(Reason::Database, index),
+            Failure::Key(index) => usual(Reason::Key, index),
+            Failure::Channel(index) => usual(Reason::Channel, index),
+            Failure::Malformed(error) => (Reason::Key, name, Wording::Malformed(error)),
+            Failure::EveryKey(0) if command.reach == Reach::Script => {
+                let script = Script::called_by(command, request);
+                (Reason::Command, name, Wording::Because(script.refusal()))
+            }
+            Failure::EveryKey(0) => {
+                let cause = "it can reach every key".into();
+                (Reason::Key, name, Wording::Because(cause))
+            }
+            Failure::EveryKey(index) => {
+                let error = match request.is(index - 1, "by") {
+                    true => "ERR BY option of SORT denied due to insufficient ACL permissions.",
+                    false => "ERR GET option of SORT denied due to insufficient ACL permissions.",
+                };
+                (Reason::Key, request.arg(index), Wording::Error(error))
+            }
+        };
+        Self {
+            reason,
+            object: object.into(),
+            rule: GRANTS.into(),
+            disconnect: false,
+            user: user.clone(),
+            wording,
+        }
+    }
+
+    pub(super) fn by(self, guard: &Guard) -> Self {
+        Self {
+            rule: guard.source.clone(),
+            disconnect: guard.disconnect,
+            ..self
+        }
+    }
+
+    /// The reply to the request.
+    pub fn error(&self) -> Vec<u8> {
+        match (&self.wording, self.reason) {
+            (Wording::Error(error) | Wording::Malformed(error), _) => (*error).into(),
+            (Wording::Usual(_), Reason::Key) => "NOPERM No permissions to access a key".into(),
+            (Wording::Usual(_), Reason::Channel) => {
+                "NOPERM No permissions to access a channel".into()
+            }
+            (Wording::Usual(_), Reason::Database) => {
+                "NOPERM No permissions to access database".into()
+            }
+            _ => [b"NOPERM ", &self.dryrun_text()[..]].concat(),
+        }
+    }
+
+    pub fn dryrun_text(&self) -> Vec<u8> {
+        let lacking: &[&[u8]] = match (&self.wording, self.reason) {
+            (Wording::Error(error) | Wording::Malformed(error), _) => return (*error).into(),
+            (Wording::Because(cause), _) => {
+                &[b"run the '", &self.object, b"' command: ", cause.as_bytes()]
+            }
+            (Wording::Usual(key), Reason::Key) => &[b"access the '", key, b"' key"],
+            (Wording::Usual(name), Reason::Channel) => &[b"access the '", name, b"' channel"],
+            (Wording::Usual(db), Reason::Database) => &[b"access database ", db],
+            (Wording::Usual(name), _) => &[b"run the '", name, b"' command"],
+        };
+        let user = [b"User ", &*self.user, b" has no permissions to "].concat();
+        [user, lacking.concat()].concat()
+    }
+
+    /// The element in the reply to `EXEC`, for a request that was permitted when it was queued.
+    pub fn exec_error(&self) -> Vec<u8> {
+        let cause = match self.reason {
+            _ if matches!(self.wording, Wording::Error(_) | Wording::Malformed(_)) => {
+                return self.error();
+            }
+            Reason::Command => "no permission to execute the command or subcommand",
+            Reason::Key => "no permission to touch the specified keys",
+            Reason::Channel => "no permission to access one of the channels used as arguments",
+            Reason::Auth | Reason::Database => "no permission",
+        };
+        format!(
+            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
+             EXEC call. This command is no longer allowed for the following reason: {cause}"
+        )
+        .into()
+    }
+
+    /// Whether the arguments made no sense: an ordinary error, which is not logged.
+    pub fn is_malformed(&self) -> bool {
+        matches!(self.wording, Wording::Malformed(_))
+    }
+}

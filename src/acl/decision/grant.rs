@@ -1,0 +1,244 @@
+//! A compiled selector, and whether it allows a request.
+
+use bstr::ByteSlice;
+
+use super::command_set::{CommandSet, named};
+use crate::acl::pattern_index::PatternIndex;
+use crate::acl::rules::{Client, Need, Selector, expand};
+use crate::acl::{Isolation, Name};
+use crate::catalog::{Catalog, ChannelUse, Command, CommandId, Malformed, Reach, Scope, Touch};
+use crate::resp::Request;
+
+/// Valkey's `db=` refuses these unless every database is granted.
+const ALL_DATABASE_COMMANDS: [&str; 4] = [
+    "flushall",
+    "cluster|flushslot",
+    "cluster|migrateslots",
+    "cluster|cancelslotmigrations",
+];
+
+pub struct Grant {
+    commands: CommandSet,
+    first_arguments: Vec<(CommandId, Vec<u8>)>,
+    keys: PatternIndex<Need>,
+    channels: PatternIndex<()>,
+    /// The access that the pattern `*` gives.
+    every_key: Need,
+    /// With its placeholders filled in.
+    pub selector: Selector,
+    /// The role that it comes from.
+    pub role: Option<Name>,
+    /// Its place among its holder's selectors; 0 for the rules outside parentheses.
+    pub number: usize,
+}
+
+/// Why a selector does not allow a request. Of several selectors' failures Valkey reports the
+/// greatest, so the order matters. Numbers are indexes of arguments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Failure {
+    /// 0 stands for the selected database, or all of them.
+    Database(usize),
+    Command,
+    Key(usize),
+    Channel(usize),
+    Malformed(&'static str),
+    /// The request can reach any key, through this argument.
+    EveryKey(usize),
+}
+
+impl Grant {
+    pub fn new(selector: Selector, catalog: &Catalog) -> Self {
+        let everything = catalog.commands().iter().filter(|_| selector.all_commands);
+        let every_key = selector.keys.iter().find(|(_, glob)| glob == b"*");
+        let mut grant = Self {
+            commands: CommandSet::of(everything),
+            first_arguments: Vec::new(),
+            keys: PatternIndex::new(selector.keys.iter().map(|(need, glob)| (glob, *need))),
+            channels: PatternIndex::new(selector.channels.iter().map(|glob| (glob, ()))),
+            every_key: match selector.all_keys {
+                true => Need::all(),
+                false => every_key.map_or(Need::empty(), |(need, _)| *need),
+            },
+            selector: Selector::default(),
+            role: None,
+            number: 0,
+        };
+        for (grants, name) in &selector.commands {
+            grant.apply_command_rule(*grants, name, catalog);
+        }
+        Self { selector, ..grant }
+    }
+
+    /// A role's selector, with the client's values in place of its placeholders.
+    pub fn filled_in(selector: &Selector, client: Client<'_>, catalog: &Catalog) -> Self {
+        let mut selector = selector.clone();
+        let fill = |glob: &mut Vec<u8>| expand(glob, client).map(|full| *glob = full).is_some();
+        selector.keys.retain_mut(|(_, glob)| fill(glob));
+        selector.channels.retain_mut(fill);
+        selector.merge_patterns();
+        Self::new(selector, catalog)
+    }
+
+    fn apply_command_rule(&mut self, grants: bool, name: &[u8], catalog: &Catalog) {
+        let mut commands = named(name, catalog);
+        if commands.is_empty()
+            && let Some((family, argument)) = name.split_once_str("|")
+            && let Some(command) = catalog.find(family).filter(|c| c.subcommands.is_empty())
+        {
+            if grants {
+                return self.first_arguments.push((command.id, argument.into()));
+            }
+            // The rule was read before the table knew that the command has no subcommands.
+            commands.push(command);
+        }
+        for command in commands {
+            self.commands.put(command.id, grants);
+            self.first_arguments.retain(|(id, _)| *id != command.id);
+        }
+    }
+
+    #[inline]
+    pub fn check(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        db: u32,
+        isolation: Isolation,
+    ) -> Result<(), Failure> {
+        if self.selector.databases.is_some() {
+            self.check_databases(command, request, db)?;
+        }
+        if !self.allows_call(command, request) {
+            return Err(Failure::Command);
+        }
+        let (mut named, mut indirect) = (None, None);
+        let read = command.touches(request, |index, touch| match touch {
+            _ if named.is_some() => {}
+            Touch::Key(access) if !self.allows_key(request.arg(index), Need::of(access)) => {
+                named = Some(Failure::Key(index));
+            }
+            Touch::Channel(usage) if !self.allows_channel(request.arg(index), usage) => {
+                named = Some(Failure::Channel(index));
+            }
+            Touch::AnyKey(access) if !self.allows_every_key(Need::of(access)) => {
+                indirect.get_or_insert(Failure::EveryKey(index));
+            }
+            _ => {}
+        });
+        if let Some(failure) = named.or(indirect) {
+            return Err(failure);
+        }
+        match read {
+            Err(Malformed(error)) if !self.allows_all_data() => Err(Failure::Malformed(error)),
+            _ if command.reach == Reach::Named || isolation == Isolation::Redis => Ok(()),
+            _ => self.check_reach(command, db),
+        }
+    }
+
+    fn check_databases(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        db: u32,
+    ) -> Result<(), Failure> {
+        let mut refused = None;
+        // `check` deals with malformed arguments.
+        let _ = command.touches(request, |index, touch| {
+            if matches!(touch, Touch::Database(named) if !self.allows_database(Some(named))) {
+                refused.get_or_insert(index);
+            }
+        });
+        if needs_all_databases(command)
+            || (command.uses_selected_db && !self.allows_database(Some(db)))
+        {
+            refused.get_or_insert(0);
+        }
+        refused.map_or(Ok(()), |index| Err(Failure::Database(index)))
+    }
+
+    /// Whether it holds all that the command reaches without naming it.
+    pub fn check_reach(&self, command: &Command, db: u32) -> Result<(), Failure> {
+        let Some((access, scope)) = super::unnamed_reach(command) else {
+            return Ok(());
+        };
+        let has_databases = match scope {
+            Scope::All => self.allows_database(None),
+            Scope::Selected => self.allows_database(Some(db)),
+            Scope::Named => true,
+        };
+        match (self.allows_every_key(Need::of(access)), has_databases) {
+            (false, _) => Err(Failure::EveryKey(0)),
+            (_, false) => Err(Failure::Database(0)),
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub fn allows_call(&self, command: &Command, request: Request<'_>) -> bool {
+        let is_first = |allowed| {
+            request
+                .get(1)
+                .is_some_and(|a| a.eq_ignore_ascii_case(allowed))
+        };
+        self.allows_command(command) || self.first_arguments(command).any(is_first)
+    }
+
+    #[inline]
+    pub fn allows_command(&self, command: &Command) -> bool {
+        self.commands.contains(command.id)
+    }
+
+    pub fn first_arguments(&self, command: &Command) -> impl Iterator<Item = &[u8]> {
+        let own = self
+            .first_arguments
+            .iter()
+            .filter(|(id, _)| *id == command.id);
+        own.map(|(_, argument)| argument.as_slice())
+    }
+
+    pub fn has_commands(&self) -> bool {
+        !self.commands.is_empty() || !self.first_arguments.is_empty()
+    }
+
+    /// One pattern must give all that is needed.
+    #[inline]
+    pub fn allows_key(&self, key: &[u8], need: Need) -> bool {
+        self.selector.all_keys || self.keys.any(key, |granted| granted.contains(need))
+    }
+
+    pub fn allows_every_key(&self, need: Need) -> bool {
+        !self.every_key.is_empty() && self.every_key.contains(need)
+    }
+
+    pub fn allows_channel(&self, channel: &[u8], usage: ChannelUse) -> bool {
+        self.selector.all_channels
+            || match usage {
+                ChannelUse::SubscribePattern => self.selector.channels.iter().any(|c| c == channel),
+                _ => self.channels.any(channel, |()| true),
+            }
+    }
+
+    /// `None` stands for every database.
+    pub fn allows_database(&self, db: Option<u32>) -> bool {
+        let granted = self.selector.databases.as_ref();
+        granted.is_none_or(|granted| db.is_some_and(|db| granted.contains(&db)))
+    }
+
+    fn allows_all_data(&self) -> bool {
+        self.allows_every_key(Need::all()) && self.allows_database(None)
+    }
+
+    /// Whether it allows everything, even commands that no table knows.
+    pub fn is_unrestricted(&self) -> bool {
+        let selector = &self.selector;
+        selector.all_commands
+            && selector.commands.iter().all(|(grants, _)| *grants)
+            && selector.all_channels
+            && self.allows_all_data()
+    }
+}
+
+pub fn needs_all_databases(command: &Command) -> bool {
+    matches!(command.reach, Reach::Everything(..))
+        && ALL_DATABASE_COMMANDS.contains(&&*command.name)
+}

@@ -1,0 +1,243 @@
+//! The guard rules that apply to one client, indexed so that their number hardly matters.
+
+use std::sync::Arc;
+
+use super::command_set::{CommandSet, named};
+use crate::acl::pattern_index::PatternIndex;
+use crate::acl::rules::{Guard, Kinds, Rules, TargetKind, awaits_upstream};
+use crate::catalog::{Catalog, Command, Flags, Reach};
+
+/// A rule's index in the policy, and its targets with their placeholders filled in.
+pub type Applying = (usize, Vec<Option<Vec<u8>>>);
+
+/// A rule's place among those that apply. The first match is the least.
+type Place = u32;
+const NO_MATCH: Place = Place::MAX;
+
+/// One try of the rules.
+#[derive(Clone, Copy)]
+pub struct Probe<'a> {
+    pub command: &'a Command,
+    pub object: Object<'a>,
+    /// Each kind is tried on its own, so `allow … to read` does not exempt the writing half of
+    /// `GETDEL`.
+    pub kinds: Kinds,
+    /// `None` stands for every database.
+    pub db: Option<u32>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Object<'a> {
+    Nothing,
+    Named(TargetKind, &'a [u8]),
+    /// Whichever one the command may be given.
+    Any(TargetKind),
+    /// Keys that the command reaches without naming them. It can do to them what other commands
+    /// do, so a `deny` of those commands on keys matches too.
+    UnnamedKeys,
+}
+
+pub struct Guards {
+    rules: Arc<Rules>,
+    compiled: Vec<Compiled>,
+    /// The first rule without `on`, by command id and by the bit of a kind of access.
+    by_command: Vec<Place>,
+    by_kind: [Place; 8],
+    /// The rules whose only target is `db=`.
+    by_database: Vec<Place>,
+    /// By `TargetKind`.
+    by_target: [PatternIndex<Place>; 3],
+    can_deny: bool,
+}
+
+struct Compiled {
+    index: usize,
+    commands: CommandSet,
+    kinds: Kinds,
+    /// The kinds of access to keys that its commands stand for.
+    implied: Kinds,
+    /// By `TargetKind`: whether it has such a target, and whether one matches every name.
+    has_target: [bool; 3],
+    has_every: [bool; 3],
+}
+
+impl Guards {
+    pub fn new(rules: Arc<Rules>, applying: &[Applying], catalog: &Catalog) -> Self {
+        let mut compiled = Vec::new();
+        let mut by_command = vec![NO_MATCH; catalog.commands().len()];
+        let mut by_kind = [NO_MATCH; 8];
+        let mut by_database = Vec::new();
+        let mut globs: [Vec<(&[u8], Place)>; 3] = Default::default();
+        let mut can_deny = false;
+        for ((index, targets), place) in applying.iter().zip(0..) {
+            let guard = &rules.guards[*index];
+            let mut rule = Compiled::new(*index, guard, catalog);
+            for ((kind, _), glob) in guard.targets.iter().zip(targets) {
+                let (kind, Some(glob)) = (*kind as usize, glob) else {
+                    continue;
+                };
+                rule.has_target[kind] = true;
+                globs[kind].push((glob, place));
+                // Redis's `*` misses the empty name, which must not slip past a rule.
+                if glob.iter().all(|byte| *byte == b'*') {
+                    rule.has_every[kind] = true;
+                    globs[kind].push((b"", place));
+                }
+            }
+            let commands = catalog.commands().iter().map(|command| command.id);
+            let mut undecided = commands
+                .filter(|id| rule.commands.contains(*id) && by_command[id.index()] == NO_MATCH)
+                .peekable();
+            let is_open = undecided.peek().is_some()
+                || !rule.kinds.is_empty()
+                || guard.what.names.iter().any(|n| awaits_upstream(n, catalog));
+            let has_effect = guard.targets.is_empty() || rule.has_target.contains(&true);
+            can_deny |= guard.denies && has_effect && is_open;
+            if guard.is_unconditional() {
+                for id in undecided.collect::<Vec<_>>() {
+                    by_command[id.index()] = place;
+                }
+                for kind in rule.kinds {
+                    by_kind[bit(kind)] = by_kind[bit(kind)].min(place);
+                }
+            } else if guard.targets.is_empty() {
+                by_database.push(place);
+            }
+            compiled.push(rule);
+            if guard.is_unconditional() && guard.what.all {
+                break;
+            }
+        }
+        Self {
+            rules,
+            compiled,
+            by_command,
+            by_kind,
+            by_database,
+            by_target: globs.map(PatternIndex::new),
+            can_deny,
+        }
+    }
+
+    /// False if no `deny` can be reached, whatever the request.
+    pub fn can_deny(&self) -> bool {
+        self.can_deny
+    }
+
+    /// The databases that the rules single out.
+    pub fn databases(&self) -> impl Iterator<Item = u32> {
+        let guards = self.compiled.iter().map(|rule| self.guard(rule));
+        guards.flat_map(|guard| guard.databases.iter().flatten().copied())
+    }
+
+    /// Calls `found` with the first matching rule for each kind of access, and with whether it
+    /// matched by the command alone.
+    #[inline]
+    pub fn try_rules<'a>(&'a self, probe: Probe<'_>, mut found: impl FnMut(&'a Guard, bool)) {
+        let mut rest = probe.kinds.bits();
+        loop {
+            let kind = Kinds::from_bits_retain(rest & rest.wrapping_neg());
+            if let Some(rule) = self.compiled.get(self.first_match(probe, kind) as usize) {
+                let guard = self.guard(rule);
+                let by_command =
+                    guard.targets.is_empty() && rule.commands.contains(probe.command.id);
+                found(guard, by_command);
+            }
+            rest &= !kind.bits();
+            if rest == 0 {
+                return;
+            }
+        }
+    }
+
+    pub fn denies(&self, probe: Probe<'_>) -> bool {
+        let mut denied = false;
+        self.try_rules(probe, |guard, _| denied |= guard.denies);
+        denied
+    }
+
+    #[inline]
+    fn first_match(&self, probe: Probe<'_>, kind: Kinds) -> Place {
+        let by_command = self.by_command.get(probe.command.id.index());
+        let by_kind = self.by_kind.get(bit(kind));
+        let mut first = *by_command
+            .unwrap_or(&NO_MATCH)
+            .min(by_kind.unwrap_or(&NO_MATCH));
+        let mut consider = |place: Place, implied: Kinds| {
+            let rule = &self.compiled[place as usize];
+            if place < first
+                && (rule.commands.contains(probe.command.id)
+                    || (rule.kinds | implied).intersects(kind))
+                && self.holds_in(rule, probe.db)
+            {
+                first = place;
+            }
+        };
+        for place in &self.by_database {
+            consider(*place, Kinds::empty());
+        }
+        let (target, is_unnamed) = match probe.object {
+            Object::Nothing => return first,
+            Object::Named(target, name) => {
+                self.by_target[target as usize].any(name, |place| {
+                    consider(*place, Kinds::empty());
+                    false
+                });
+                return first;
+            }
+            Object::Any(target) => (target as usize, false),
+            Object::UnnamedKeys => (TargetKind::Key as usize, true),
+        };
+        for (rule, place) in self.compiled.iter().zip(0..) {
+            match self.guard(rule).denies {
+                true if rule.has_target[target] && is_unnamed => consider(place, rule.implied),
+                true if rule.has_target[target] => consider(place, Kinds::empty()),
+                false if rule.has_every[target] => consider(place, Kinds::empty()),
+                _ => {}
+            }
+        }
+        first
+    }
+
+    /// For every database at once, a `deny` in some of them counts and an `allow` does not.
+    #[inline]
+    fn holds_in(&self, rule: &Compiled, db: Option<u32>) -> bool {
+        let guard = self.guard(rule);
+        let narrowed = guard.databases.as_ref();
+        narrowed.is_none_or(|numbers| db.map_or(guard.denies, |db| numbers.contains(&db)))
+    }
+
+    #[inline]
+    fn guard(&self, rule: &Compiled) -> &Guard {
+        &self.rules.guards[rule.index]
+    }
+}
+
+impl Compiled {
+    fn new(index: usize, guard: &Guard, catalog: &Catalog) -> Self {
+        let commands: Vec<_> = match guard.what.all {
+            true => catalog.commands().iter().collect(),
+            false => (guard.what.names.iter())
+                .flat_map(|name| named(name, catalog))
+                .collect(),
+        };
+        let implied = |command: &&Command| match command.reach {
+            Reach::Named if command.flags.contains(Flags::WRITE) => Kinds::WRITE,
+            Reach::Named if command.uses_selected_db => Kinds::READ,
+            _ => Kinds::empty(),
+        };
+        Self {
+            index,
+            implied: commands.iter().map(implied).collect(),
+            commands: CommandSet::of(commands),
+            kinds: guard.what.kinds,
+            has_target: [false; 3],
+            has_every: [false; 3],
+        }
+    }
+}
+
+/// The number of a single kind's bit; 8 for none.
+fn bit(kind: Kinds) -> usize {
+    kind.bits().trailing_zeros() as usize
+}

@@ -1,0 +1,189 @@
+//! A user's rights in the upstream's own ACL language, to confine what a script calls.
+//!
+//! Commands are listed one by one, so whatever is unknown or in doubt is left out.
+
+use std::sync::Arc;
+
+use super::grant::{Grant, needs_all_databases};
+use super::guards::Object;
+use super::{Principal, may_shadow, unnamed_reach};
+use crate::acl::rules::{Kinds, Need, Selector, TargetKind};
+use crate::acl::{MirrorDialect, Name};
+use crate::catalog::{Command, Flags, Handling, Listing, Reach, Scope};
+
+/// The proxy has checked these before it sends them, and no script can call them.
+const CARRIERS: &str =
+    "eval evalsha eval_ro evalsha_ro fcall fcall_ro multi exec discard watch unwatch hello";
+const DATABASE_CHANGERS: [&str; 4] = ["select", "move", "copy", "swapdb"];
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct MirrorRules {
+    pub owner: Name,
+    /// Arguments for the upstream's `ACL SETUSER name reset on #hash …`.
+    pub rules: Vec<Vec<u8>>,
+}
+
+impl Principal {
+    /// `None` if the upstream cannot confine this user's scripts.
+    pub(super) fn mirror(&self, db: u32) -> Option<Arc<MirrorRules>> {
+        let dialect = self.settings.mirrors.as_deref()?;
+        let class = self.singled_out_databases().find(|named| *named == db);
+        let build = || {
+            let mirror = Mirror {
+                principal: self,
+                dialect,
+                db,
+            };
+            Some(Arc::new(MirrorRules {
+                owner: self.name.clone(),
+                rules: mirror.rules()?,
+            }))
+        };
+        self.mirrors
+            .lock()
+            .entry(class)
+            .or_insert_with(build)
+            .clone()
+    }
+}
+
+struct Mirror<'a> {
+    principal: &'a Principal,
+    dialect: &'a MirrorDialect,
+    db: u32,
+}
+
+impl Mirror<'_> {
+    fn rules(&self) -> Option<Vec<Vec<u8>>> {
+        if self.principal.user.shadow {
+            let everything = Grant::new(Selector::everything(), &self.principal.catalog);
+            return Some(self.words(&everything));
+        }
+        let is_usable =
+            |grant: &&Grant| grant.has_commands() && grant.allows_database(Some(self.db));
+        let grants: Vec<_> = self.principal.grants.iter().filter(is_usable).collect();
+        let (first, others) = grants.split_first()?;
+        if self.dialect.version < (7, 0) && (!others.is_empty() || splits_access(first)) {
+            return None;
+        }
+        let mut rules = self.words(first);
+        rules.extend(others.iter().map(|grant| enclose(&self.words(grant))));
+        Some(rules)
+    }
+
+    fn words(&self, grant: &Grant) -> Vec<Vec<u8>> {
+        let mut words = match grant.allows_every_key(Need::all()) {
+            true => vec!["~*".into()],
+            false => grant.selector.key_words(),
+        };
+        if self.has_channels() {
+            words.push("resetchannels".into());
+            words.extend(grant.selector.channel_words());
+        }
+        words.push("-@all".into());
+        for command in self.principal.catalog.commands() {
+            let rule = format!("+{}", command.name).into_bytes();
+            if !self.is_offered(command) {
+                continue;
+            } else if CARRIERS.split(' ').any(|name| *name == *command.name) {
+                words.push(rule);
+            } else if !self.is_confined(command, grant) || !self.passes_guards(command) {
+                continue;
+            } else if grant.allows_command(command) {
+                words.push(rule);
+            } else {
+                let arguments = grant.first_arguments(command);
+                words.extend(arguments.map(|argument| [&rule[..], b"|", argument].concat()));
+            }
+        }
+        words
+    }
+
+    fn has_channels(&self) -> bool {
+        self.dialect.version >= (6, 2)
+    }
+
+    /// Before 7.0 a server lists no subcommands, but takes them as first arguments.
+    fn is_offered(&self, command: &Command) -> bool {
+        let listed = match self.dialect.version < (7, 0) {
+            true => command.family(),
+            false => &command.name,
+        };
+        command.subcommands.is_empty() && self.dialect.commands.contains(listed)
+    }
+
+    /// Whether the upstream's own check keeps the command within `grant`.
+    fn is_confined(&self, command: &Command, grant: &Grant) -> bool {
+        let principal = self.principal;
+        if command.handling == Handling::Proxy && command.flags.contains(Flags::NOSCRIPT) {
+            return false;
+        }
+        if principal.user.shadow {
+            return may_shadow(command, &principal.catalog);
+        }
+        let name = &*command.name;
+        if DATABASE_CHANGERS.contains(&name) && principal.singled_out_databases().next().is_some() {
+            return false;
+        }
+        match command.reach {
+            Reach::Listing(Listing::Channels | Listing::ChannelCounts) => {
+                grant.selector.all_channels && principal.sees_every_channel()
+            }
+            Reach::Listing(_) => grant.allows_every_key(Need::READ),
+            _ if command.misleads_key_specs() => grant.allows_every_key(Need::all()),
+            // Some releases take a BITFIELD for a read if its last operation is one.
+            _ if name == "bitfield" => !splits_access(grant),
+            _ if is_publishing(command) => self.has_channels() || grant.selector.all_channels,
+            _ if needs_all_databases(command) && !grant.allows_database(None) => false,
+            _ => grant.check_reach(command, self.db).is_ok(),
+        }
+    }
+
+    /// Whether no guard rule could deny the command, whatever its arguments.
+    fn passes_guards(&self, command: &Command) -> bool {
+        let db = match unnamed_reach(command) {
+            Some((_, Scope::All)) => None,
+            _ => Some(self.db),
+        };
+        let passes = |object, kinds| self.principal.guards_pass(command, object, kinds, db);
+        let kinds = match command.flags.contains(Flags::READONLY) {
+            true => Kinds::READ,
+            false => Kinds::KEYS,
+        };
+        match command.reach {
+            _ if is_publishing(command) => passes(Object::Any(TargetKind::Channel), Kinds::PUBLISH),
+            Reach::Named => {
+                let keys = match command.misleads_key_specs() {
+                    true => Object::UnnamedKeys,
+                    false => Object::Any(TargetKind::Key),
+                };
+                // Of the commands of streams, whose names start with X, some name a group.
+                let group = Object::Any(TargetKind::ConsumerGroup);
+                passes(keys, kinds) && (!command.name.starts_with('x') || passes(group, kinds))
+            }
+            _ if !passes(Object::Nothing, Kinds::empty()) => false,
+            Reach::Nothing | Reach::Listing(Listing::Channels | Listing::ChannelCounts) => true,
+            Reach::Listing(_) => passes(Object::Any(TargetKind::Key), Kinds::READ),
+            _ => passes(Object::UnnamedKeys, Kinds::KEYS),
+        }
+    }
+}
+
+fn is_publishing(command: &Command) -> bool {
+    matches!(&*command.name, "publish" | "spublish")
+}
+
+/// Whether it has `%R~` or `%W~` patterns that matter.
+fn splits_access(grant: &Grant) -> bool {
+    let mut needs = grant.selector.keys.iter().map(|(need, _)| need);
+    !grant.allows_every_key(Need::all()) && needs.any(|need| !need.is_all())
+}
+
+/// The server splits a selector as it does an inline command, so quotes in a pattern are escaped.
+fn enclose(words: &[Vec<u8>]) -> Vec<u8> {
+    let quoted = |word: &Vec<u8>| match word.iter().any(|byte| b"\"'".contains(byte)) {
+        true => format!("\"{}\"", word.escape_ascii()).into(),
+        false => word.clone(),
+    };
+    [b"(", &bstr::join(" ", words.iter().map(quoted))[..], b")"].concat()
+}

@@ -1,0 +1,319 @@
+//! The decision: a user compiled for one client, and whether it may run a request.
+
+mod command_set;
+mod compile;
+mod denial;
+mod grant;
+mod guards;
+mod mirror;
+mod permit;
+mod probes;
+mod script;
+mod visibility;
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+pub(super) use compile::Compiler;
+pub(super) use denial::GRANTS;
+pub use denial::{Denial, Reason};
+pub(super) use grant::{Grant, needs_all_databases};
+pub use mirror::MirrorRules;
+pub use permit::{Finding, Permit};
+pub(super) use script::Script;
+
+use self::grant::Failure;
+use self::guards::{Guards, Object, Probe};
+use super::rules::{Grants, Guard, Kinds, Limits, TargetKind, User};
+use super::{Name, Settings};
+use crate::catalog::{Access, Catalog, Command, Flags, Malformed, Reach, Scope};
+use crate::resp::Request;
+
+/// Immutable, and shared by the clients of a user that the policy cannot tell apart.
+pub struct Principal {
+    name: Name,
+    user: Arc<User>,
+    roles: Vec<Arc<Grants>>,
+    /// The user's own selectors, then its roles'.
+    grants: Vec<Grant>,
+    guards: Option<Arc<Guards>>,
+    is_unrestricted: bool,
+    barrier: Option<Barrier>,
+    limits: Limits,
+    catalog: Arc<Catalog>,
+    settings: Settings,
+    /// By database; under `None` for those that no rule singles out.
+    mirrors: Mutex<HashMap<Option<u32>, Option<Arc<MirrorRules>>>>,
+}
+
+/// What keeps a client from being logged in, whatever its credentials.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Barrier {
+    pub cause: String,
+    pub disconnect: bool,
+}
+
+impl Principal {
+    /// `command` must be what the policy's catalog resolves `request` to. A plain permit takes no
+    /// lock and allocates nothing.
+    #[inline]
+    pub fn decide<'r>(
+        &self,
+        command: &Command,
+        request: Request<'r>,
+        db: u32,
+    ) -> Result<Permit<'r>, Denial> {
+        if self.user.shadow {
+            return self.decide_in_shadow(command, request, db);
+        }
+        self.enforce(command, request, db)
+    }
+
+    /// A command that no table knows may touch anything.
+    pub fn decide_unknown<'r>(&self, request: Request<'r>) -> Option<Permit<'r>> {
+        self.is_unrestricted.then(|| Permit::new(request))
+    }
+
+    #[inline]
+    fn enforce<'r>(
+        &self,
+        command: &Command,
+        request: Request<'r>,
+        db: u32,
+    ) -> Result<Permit<'r>, Denial> {
+        let mut permit = Permit::new(request);
+        if command.flags.contains(Flags::NO_AUTH) {
+            return Ok(permit);
+        }
+        if let Err(failure) = self.allowing_grant(command, request, db) {
+            return Err(Denial::new(&self.name, failure, command, request));
+        }
+        if let Some(guards) = &self.guards {
+            self.pass_guards(guards, command, db, &mut permit)?;
+        }
+        if command.reach == Reach::Script && !self.runs_unconfined(command, request) {
+            permit.notes().mirror = Some(self.confine(command, request, db)?);
+        }
+        Ok(permit)
+    }
+
+    #[inline]
+    fn allowing_grant(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        db: u32,
+    ) -> Result<&Grant, Failure> {
+        let mut reported = Failure::Database(0);
+        for grant in &self.grants {
+            match grant.check(command, request, db, self.settings.isolation) {
+                Ok(()) => return Ok(grant),
+                Err(failure) => reported = reported.max(failure),
+            }
+        }
+        Err(reported)
+    }
+
+    fn pass_guards(
+        &self,
+        guards: &Guards,
+        command: &Command,
+        db: u32,
+        permit: &mut Permit<'_>,
+    ) -> Result<(), Denial> {
+        let request = permit.request();
+        let (mut denied, mut audited) = (None::<(&Guard, Failure)>, None);
+        let read = probes::for_request(command, request, db, |index, probe| {
+            guards.try_rules(probe, |guard, by_command| {
+                if !guard.denies {
+                    audited = audited.or(guard.audit.then_some((guard, probe.object)));
+                } else if denied.is_none_or(|(first, _)| guard.disconnect && !first.disconnect) {
+                    denied = Some((guard, guard_failure(guard, by_command, probe, index)));
+                }
+            });
+        });
+        if let Some((guard, failure)) = denied {
+            return Err(Denial::new(&self.name, failure, command, request).by(guard));
+        }
+        if let (Err(Malformed(error)), true) = (read, guards.can_deny()) {
+            let failure = Failure::Malformed(error);
+            return Err(Denial::new(&self.name, failure, command, request));
+        }
+        if let Some((guard, object)) = audited {
+            permit.notes().audited = Some(Finding {
+                object: match object {
+                    Object::Named(_, name) => name.into(),
+                    _ => Vec::new(),
+                },
+                rule: guard.source.clone(),
+            });
+        }
+        Ok(())
+    }
+
+    fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
+        self.is_unrestricted
+            || self.holdings().any(|grants| grants.scripts.all)
+            || self.vets(command, request)
+    }
+
+    fn vets(&self, command: &Command, request: Request<'_>) -> bool {
+        // Hashing a script is wasted on the many users who have vetted none.
+        let mut lists = self.holdings().map(|grants| &grants.scripts);
+        lists.any(|list| !list.digests.is_empty() || !list.functions.is_empty()) && {
+            let script = Script::called_by(command, request);
+            self.holdings().any(|held| script.is_among(&held.scripts))
+        }
+    }
+
+    fn singled_out_databases(&self) -> impl Iterator<Item = u32> {
+        let granted = self.grants.iter().map(|grant| &grant.selector.databases);
+        let guarded = self.guards.iter().flat_map(|guards| guards.databases());
+        granted.flatten().flatten().copied().chain(guarded)
+    }
+
+    fn holdings(&self) -> impl Iterator<Item = &Grants> {
+        std::iter::once(&self.user.grants).chain(self.roles.iter().map(Arc::as_ref))
+    }
+
+    /// The mirror user for an unvetted script.
+    fn confine(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        db: u32,
+    ) -> Result<Arc<MirrorRules>, Denial> {
+        let refusal = || Denial::new(&self.name, Failure::EveryKey(0), command, request);
+        let probe = Probe {
+            command,
+            object: Object::UnnamedKeys,
+            kinds: match command.name.ends_with("_ro") {
+                true => Kinds::READ,
+                false => Kinds::KEYS,
+            },
+            db: Some(db),
+        };
+        let mut denying = None;
+        if let Some(guards) = &self.guards {
+            guards.try_rules(probe, |guard, _| {
+                denying = denying.or(guard.denies.then_some(guard));
+            });
+        }
+        match denying {
+            Some(guard) => Err(refusal().by(guard)),
+            None => self.mirror(db).ok_or_else(refusal),
+        }
+    }
+
+    #[cold]
+    fn decide_in_shadow<'r>(
+        &self,
+        command: &Command,
+        request: Request<'r>,
+        db: u32,
+    ) -> Result<Permit<'r>, Denial> {
+        let mut denial = match self.enforce(command, request, db) {
+            Err(denial) if !denial.is_malformed() && may_shadow(command, &self.catalog) => denial,
+            verdict => return verdict,
+        };
+        let mut permit = Permit::new(request);
+        if command.reach == Reach::Script && !self.vets(command, request) {
+            match self.mirror(db) {
+                Some(mirror) => permit.notes().mirror = Some(mirror),
+                None => return Err(denial),
+            }
+        }
+        denial.disconnect = false;
+        permit.notes().shadowed = Some(denial);
+        Ok(permit)
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// False if this client could no longer log in from where it is. As in Redis, `off` alone
+    /// leaves open connections be.
+    pub fn may_stay(&self) -> bool {
+        self.barrier.is_none()
+    }
+
+    pub fn expires(&self) -> Option<SystemTime> {
+        let time = self.user.expires?;
+        Some(time.try_into().unwrap_or(SystemTime::UNIX_EPOCH))
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    #[inline]
+    pub fn learns(&self) -> bool {
+        self.user.learn
+    }
+
+    pub(super) fn user(&self) -> &User {
+        &self.user
+    }
+
+    /// The user's own rules outside parentheses, which `ACL SETUSER` adds to.
+    pub(super) fn root_grant(&self) -> &Grant {
+        &self.grants[0]
+    }
+
+    /// The selector that allows a request, and the guard rules that match it.
+    pub(super) fn trace(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        db: u32,
+    ) -> (Option<&Grant>, Vec<&Guard>) {
+        let mut matched: Vec<&Guard> = Vec::new();
+        if let Some(guards) = &self.guards {
+            let _ = probes::for_request(command, request, db, |_, probe| {
+                guards.try_rules(probe, |guard, _| {
+                    if !matched.iter().any(|seen| std::ptr::eq(*seen, guard)) {
+                        matched.push(guard);
+                    }
+                });
+            });
+        }
+        (self.allowing_grant(command, request, db).ok(), matched)
+    }
+
+    pub(super) fn barrier(&self) -> Option<&Barrier> {
+        self.barrier.as_ref()
+    }
+}
+
+/// Words a guard rule's refusal as the lack of a grant.
+fn guard_failure(guard: &Guard, by_command: bool, probe: Probe<'_>, index: usize) -> Failure {
+    match probe.object {
+        _ if by_command && guard.databases.is_none() => Failure::Command,
+        Object::Nothing => Failure::Database(index),
+        _ if by_command => Failure::Database(0),
+        Object::Named(TargetKind::Channel, _) => Failure::Channel(index),
+        Object::Named(..) => Failure::Key(index),
+        Object::Any(_) | Object::UnnamedKeys => Failure::EveryKey(index),
+    }
+}
+
+/// What a command does to every key, and where. Scripts and listings have rules of their own.
+#[inline]
+pub(super) fn unnamed_reach(command: &Command) -> Option<(Access, Scope)> {
+    match command.reach {
+        Reach::Everything(access, scope) => Some((access, scope)),
+        Reach::Unclassified => Some((Access::all(), Scope::All)),
+        _ => None,
+    }
+}
+
+/// Whether `shadow` may set a denial of this command aside.
+fn may_shadow(command: &Command, catalog: &Catalog) -> bool {
+    let is_in = |name: &[u8]| catalog.category(name).is_some_and(|c| command.is_in(c));
+    !(is_in(b"admin") || is_in(b"dangerous") || command.family() == "acl")
+        && unnamed_reach(command).is_none()
+}

@@ -1,0 +1,55 @@
+//! Which script a request runs, and whether it is vetted.
+
+use bstr::ByteSlice;
+use sha1::{Digest, Sha1};
+
+use crate::acl::rules::Scripts;
+use crate::catalog::Command;
+use crate::resp::Request;
+
+pub enum Script<'a> {
+    Digest([u8; 20]),
+    Function(&'a [u8]),
+    /// `EVALSHA` of something that is no SHA1.
+    Unidentified,
+}
+
+impl<'a> Script<'a> {
+    pub fn called_by(command: &Command, request: Request<'a>) -> Self {
+        let (argument, mut digest) = (request.arg(1), [0; 20]);
+        match &*command.name {
+            "eval" | "eval_ro" => Self::Digest(Sha1::digest(argument).into()),
+            "fcall" | "fcall_ro" => Self::Function(argument),
+            _ if hex::decode_to_slice(argument, &mut digest).is_ok() => Self::Digest(digest),
+            _ => Self::Unidentified,
+        }
+    }
+
+    /// Whether a rule names this very script.
+    pub fn is_among(&self, vetted: &Scripts) -> bool {
+        match self {
+            Self::Digest(digest) => vetted.digests.contains(digest),
+            Self::Function(name) => vetted.functions.contains(*name),
+            Self::Unidentified => false,
+        }
+    }
+
+    /// The rule that vets it.
+    pub fn rule(&self) -> String {
+        /// Keeps a client from having megabytes sent back and logged.
+        const LONGEST_NAME: usize = 256;
+        match self {
+            Self::Digest(digest) => format!("script={}", hex::encode(digest)),
+            Self::Function(name) => {
+                let name = name.get(..LONGEST_NAME).unwrap_or(name);
+                format!("function={}", name.as_bstr())
+            }
+            Self::Unidentified => "script=*".into(),
+        }
+    }
+
+    pub fn refusal(&self) -> String {
+        let rule = self.rule();
+        format!("the script is not vetted and cannot be confined; the rule {rule} would allow it")
+    }
+}

@@ -1,0 +1,178 @@
+//! Finds the globs that match a name without trying them all.
+//!
+//! A radix tree holds each glob under its literal beginning, so a search costs a few steps along
+//! the name, however many globs there are.
+
+use std::ops::Range;
+
+use super::glob_matches;
+
+pub struct PatternIndex<T> {
+    /// The root comes first.
+    nodes: Vec<Node>,
+    labels: Vec<u8>,
+    /// For each node, its children by their first byte; 0 where there is none.
+    children: Vec<u32>,
+    entries: Vec<(Tail, T)>,
+}
+
+#[derive(Default)]
+struct Node {
+    /// The bytes that follow the one that led here.
+    label: Range<usize>,
+    entries: Range<usize>,
+    lowest_byte: u8,
+    children: Range<usize>,
+}
+
+/// What a glob asks of the name behind its literal beginning.
+enum Tail {
+    Nothing,
+    Anything,
+    Glob(Box<[u8]>),
+}
+
+impl<T> PatternIndex<T> {
+    pub fn new<G: AsRef<[u8]>>(globs: impl IntoIterator<Item = (G, T)>) -> Self {
+        let split = |(glob, value): (G, T)| {
+            let (literal, tail) = split_literal(glob.as_ref());
+            (literal, (tail, value))
+        };
+        let mut sorted: Vec<_> = globs.into_iter().map(split).collect();
+        sorted.sort_by(|a, b| a.0.cmp(&b.0));
+        let (literals, entries): (Vec<_>, _) = sorted.into_iter().unzip();
+        let mut index = Self {
+            nodes: Vec::new(),
+            labels: Vec::new(),
+            children: Vec::new(),
+            entries,
+        };
+        // The nodes to build, in the order of their numbers: their literals, and their depth.
+        let mut planned = Vec::from_iter((!literals.is_empty()).then_some((0..literals.len(), 0)));
+        while let Some((range, depth)) = planned.get(index.nodes.len()).cloned() {
+            let node = index.build_node(&literals, range, depth, &mut planned);
+            index.nodes.push(node);
+        }
+        index
+    }
+
+    fn build_node(
+        &mut self,
+        literals: &[Vec<u8>],
+        range: Range<usize>,
+        depth: usize,
+        planned: &mut Vec<(Range<usize>, usize)>,
+    ) -> Node {
+        let (first, last) = (
+            &literals[range.start][depth..],
+            &literals[range.end - 1][depth..],
+        );
+        let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
+        let label = self.labels.len()..self.labels.len() + shared;
+        self.labels.extend(&first[..shared]);
+
+        let depth = depth + shared;
+        let ending_here = literals[range.clone()].partition_point(|text| text.len() == depth);
+        let mut next = range.start + ending_here;
+        let longer = &literals[next..range.end];
+        let lowest_byte = longer.first().map_or(0, |text| text[depth]);
+        let table = self.children.len();
+        for branch in longer.chunk_by(|a, b| a[depth] == b[depth]) {
+            let slot = table + usize::from(branch[0][depth] - lowest_byte);
+            self.children.resize(slot, 0);
+            self.children.push(planned.len() as u32);
+            planned.push((next..next + branch.len(), depth + 1));
+            next += branch.len();
+        }
+        Node {
+            label,
+            entries: range.start..range.start + ending_here,
+            lowest_byte,
+            children: table..self.children.len(),
+        }
+    }
+
+    /// Calls `accept` with the value of each glob that matches `name`, until it returns true.
+    #[inline]
+    pub fn any(&self, name: &[u8], mut accept: impl FnMut(&T) -> bool) -> bool {
+        let Some(mut node) = self.nodes.first() else {
+            return false;
+        };
+        let mut rest = name;
+        loop {
+            // Labels are short, and a loop is quicker than a call to memcmp.
+            for expected in &self.labels[node.label.clone()] {
+                match rest {
+                    [byte, later @ ..] if byte == expected => rest = later,
+                    _ => return false,
+                }
+            }
+            if !node.entries.is_empty() {
+                for (tail, value) in &self.entries[node.entries.clone()] {
+                    let matches = match tail {
+                        Tail::Nothing => rest.is_empty(),
+                        Tail::Anything => !name.is_empty(),
+                        Tail::Glob(glob) => glob_matches(glob, rest),
+                    };
+                    if matches && accept(value) {
+                        return true;
+                    }
+                }
+            }
+            let [byte, later @ ..] = rest else {
+                return false;
+            };
+            let slot = node.children.start + usize::from(byte.wrapping_sub(node.lowest_byte));
+            if slot >= node.children.end || self.children[slot] == 0 {
+                return false;
+            }
+            (node, rest) = (&self.nodes[self.children[slot] as usize], later);
+        }
+    }
+}
+
+fn split_literal(mut glob: &[u8]) -> (Vec<u8>, Tail) {
+    let mut literal = Vec::new();
+    let tail = loop {
+        match glob {
+            [] => break Tail::Nothing,
+            [b'*', rest @ ..] if rest.iter().all(|byte| *byte == b'*') => break Tail::Anything,
+            [b'*' | b'?' | b'[', ..] => break Tail::Glob(glob.into()),
+            [b'\\', byte, rest @ ..] | [byte, rest @ ..] => {
+                literal.push(*byte);
+                glob = rest;
+            }
+        }
+    };
+    (literal, tail)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_index_finds_what_trying_every_glob_finds() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut text = |alphabet: &[u8]| -> Vec<u8> {
+            let length = random.usize(..6);
+            let byte = |_| *random.choice(alphabet).unwrap();
+            (0..length).map(byte).collect()
+        };
+        for size in (0..60).cycle().take(600) {
+            let globs: Vec<_> = (0..size).map(|_| text(b"aaabb\0\xff**?[]\\")).collect();
+            let index = PatternIndex::new(globs.iter().zip(0..));
+            for _ in 0..50 {
+                let name = text(b"aaabb\0\xff*\\");
+                let mut found = Vec::new();
+                index.any(&name, |number| {
+                    found.push(*number);
+                    false
+                });
+                found.sort();
+                let matches = |number: &usize| glob_matches(&globs[*number], &name);
+                assert_eq!(found, Vec::from_iter((0..size).filter(matches)));
+            }
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! A blocking RESP2 and RESP3 client with timeouts and terse assertions.
 
+use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::sync::Arc;
@@ -266,6 +267,21 @@ impl Client {
         assert_eq!(self.read().texts().join(" "), expected);
     }
 
+    /// The keys of a whole `SCAN`, with these options.
+    #[track_caller]
+    pub fn scan(&mut self, options: &str) -> BTreeSet<String> {
+        let (mut keys, mut cursor) = (BTreeSet::new(), "0".to_owned());
+        for _ in 0..100_000 {
+            let page = self.call(format!("SCAN {cursor} {options}"));
+            keys.extend(page.items()[1].texts());
+            cursor = page.items()[0].text();
+            if cursor == "0" {
+                return keys;
+            }
+        }
+        panic!("SCAN does not end");
+    }
+
     /// A field of `INFO`.
     #[track_caller]
     pub fn info(&mut self, field: &str) -> String {
@@ -277,16 +293,19 @@ impl Client {
         }
     }
 
+    /// Whether a reply, or the end of the connection, can be read at once.
+    pub fn has_input(&mut self) -> bool {
+        self.socket.set_nonblocking(true).unwrap();
+        let waits = matches!(self.stream.fill_buf(), Err(e) if e.kind() == ErrorKind::WouldBlock);
+        self.socket.set_nonblocking(false).unwrap();
+        !waits
+    }
+
     /// Asserts that nothing arrives for a moment.
     #[track_caller]
     pub fn is_silent(&mut self) {
-        let moment = Duration::from_millis(150);
-        self.socket.set_read_timeout(Some(moment)).unwrap();
-        match self.stream.fill_buf() {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            other => panic!("expected silence, got {:?}", other.map(ByteSlice::as_bstr)),
-        }
-        self.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        sleep(Duration::from_millis(150));
+        assert!(!self.has_input(), "expected silence: {:?}", self.try_read());
     }
 
     /// Asserts that the other side closes, and gives the replies that came before.

@@ -92,6 +92,31 @@ impl Cluster {
         self.nodes[from].client().ok(&request);
     }
 
+    /// Waits until all nodes name the same primary for each slot, and no two share an epoch.
+    pub fn wait_until_agreed(&self) {
+        let view = |node: &Server| {
+            let table = node.call("CLUSTER NODES").text();
+            let primaries = table.lines().filter(|line| line.contains("master"));
+            let mut rows: Vec<_> = primaries
+                .map(|line| {
+                    let words: Vec<_> = line.split(' ').collect();
+                    (
+                        words[6].to_owned(),
+                        words[0].to_owned(),
+                        words[8..].join(" "),
+                    )
+                })
+                .collect();
+            rows.sort();
+            rows.dedup_by_key(|(epoch, ..)| epoch.clone());
+            rows
+        };
+        eventually("the nodes agree", || {
+            let first = view(&self.nodes[0]);
+            first.len() == PRIMARIES && self.nodes.iter().all(|node| view(node) == first)
+        });
+    }
+
     pub fn begin_move(&self, slot: usize, from: usize, to: usize) {
         for (node, state, other) in [(to, "IMPORTING", from), (from, "MIGRATING", to)] {
             let request = format!("CLUSTER SETSLOT {slot} {state} {}", id(&self.nodes[other]));

@@ -15,6 +15,7 @@ mod server;
 mod tools;
 mod workload;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ pub use client::{Client, Words, encode};
 pub use cluster::Cluster;
 pub use port::Port;
 pub use process::{Exit, Process, run};
-pub use proxy::{OPEN, PASSWORD, Proxy, ProxyBuilder, respgate, stack};
+pub use proxy::{OPEN, PASSWORD, Proxy, ProxyBuilder, TENANT, respgate, stack, stack_with};
 pub use reply::Reply;
 pub use rustix::process::Signal;
 pub use sentinel::Sentinel;
@@ -53,6 +54,8 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
 }
 
+pub const MEGABYTE: usize = 1 << 20;
+
 /// Runs `task` on `count` threads, each with its index, and gives their results.
 pub fn in_parallel<T: Send>(count: usize, task: impl Fn(usize) -> T + Sync) -> Vec<T> {
     let task = &task;
@@ -60,6 +63,15 @@ pub fn in_parallel<T: Send>(count: usize, task: impl Fn(usize) -> T + Sync) -> V
         let threads: Vec<_> = (0..count).map(|n| scope.spawn(move || task(n))).collect();
         threads.into_iter().map(|t| t.join().unwrap()).collect()
     })
+}
+
+/// Tells other threads to stop, also when this one fails.
+pub struct StopOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }
 
 /// A number from the environment, to replay a seed or to run a property test for longer.
@@ -77,6 +89,8 @@ macro_rules! for_each {
     };
     (@module $test:ident [$($case:ident = $value:expr),+]) => {
         mod $test {
+            #[allow(unused_imports)]
+            use $crate::support::*;
             $(#[test] fn $case() { super::$test($value) })+
         }
     };

@@ -14,6 +14,8 @@ use super::{Client, Exit, Kind, Process, Server};
 pub const OPEN: &str = "user default on nopass ~* &* +@all\n";
 /// The password of the users that `Proxy::user` makes.
 pub const PASSWORD: &str = "open-sesame";
+/// The rules of a user who is confined to one prefix.
+pub const TENANT: &str = "~t:* &t:* +@all -@admin";
 
 const POLICY_FILE: &str = "users.acl";
 
@@ -26,9 +28,17 @@ pub fn respgate() -> Command {
 
 /// A server, and a proxy with default flags in front of it.
 pub fn stack(kind: Kind) -> (Server, Proxy) {
+    stack_with(kind, "")
+}
+
+/// The same, with flags such as `--workers 2`.
+pub fn stack_with(kind: Kind, flags: &str) -> (Server, Proxy) {
     let server = Server::start(kind);
-    let proxy = Proxy::to(&server.address()).start();
-    (server, proxy)
+    let mut builder = Proxy::to(&server.address());
+    builder
+        .flags
+        .extend(flags.split_whitespace().map(OsString::from));
+    (server, builder.start())
 }
 
 pub struct ProxyBuilder {

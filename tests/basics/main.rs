@@ -1,0 +1,9 @@
+//! The main job: log in, be checked, and reach a real server over shared connections.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod invariants;
+mod login;
+mod start;
+mod wire;

@@ -1,0 +1,168 @@
+//! Starting up: the policy file, the upstream's credentials, and upstreams that hold back.
+
+use crate::support::*;
+
+const SECRET: &str = "upstream-secret";
+
+on_every_upstream!(
+    works_with_command_config_and_client_disabled,
+    logs_in_with_the_upstreams_password,
+    a_wrong_or_missing_upstream_password_is_fatal,
+    a_renamed_command_is_for_unrestricted_users_only,
+);
+
+fn works_with_command_config_and_client_disabled(kind: Kind) {
+    let config =
+        ["COMMAND", "CONFIG", "CLIENT"].map(|name| format!("rename-command {name} \"\"\n"));
+    let server = Server::with(kind, &config.concat());
+    let proxy = Proxy::to(&server.address()).start();
+    proxy.user("app", "~t:* +@all").pipeline(&[
+        ("MSET t:a 1 t:b 2", "OK"),
+        ("MGET t:a other", "-NOPERM"),
+        ("SELECT 1", "OK"),
+        ("CLIENT SETNAME worker", "OK"),
+        ("CLIENT GETNAME", "worker"),
+        ("RPUSH t:q x", "1"),
+        ("BLPOP t:q 0", "[t:q x]"),
+        ("WATCH t:a", "OK"),
+        ("MULTI", "OK"),
+        ("INCR t:a", "QUEUED"),
+        ("EXEC", "[1]"),
+    ]);
+}
+
+fn protected(kind: Kind) -> Server {
+    Server::with(kind, &format!("requirepass {SECRET}"))
+}
+
+fn logs_in_with_the_upstreams_password(kind: Kind) {
+    let server = protected(kind);
+    let address = server.address();
+    for builder in [
+        Proxy::to(&format!("redis://:{SECRET}@{address}")),
+        Proxy::to(&address).file_flag("upstream-password-file", format!("{SECRET}\n")),
+    ] {
+        let proxy = builder.flag("loglevel", "debug").start();
+        proxy.client().ok("SET k v");
+        proxy.client().is(
+            "BLPOP q 0.01",
+            if kind == Kind::Redis50 {
+                "-ERR timeout is not an integer or out of range"
+            } else {
+                "nil"
+            },
+        );
+        assert!(!proxy.log().contains(SECRET));
+    }
+}
+
+#[test]
+fn logs_in_as_the_upstreams_own_user() {
+    let server = protected(Kind::Redis70);
+    server
+        .client()
+        .ok("ACL SETUSER gate on >p@ss/word ~* &* +@all");
+    let url = format!("redis://gate:p%40ss%2Fword@{}", server.address());
+    let proxy = Proxy::to(&url).start();
+    proxy.client().ok("SET k v");
+    assert!(server.call("CLIENT LIST").text().contains("user=gate"));
+}
+
+fn a_wrong_or_missing_upstream_password_is_fatal(kind: Kind) {
+    let server = protected(kind);
+    let address = server.address();
+    for url in [format!("redis://:wrong-secret@{address}"), address.clone()] {
+        let log = Proxy::to(&url).refusal();
+        assert!(log.contains(&address) && log.contains("password"), "{log}");
+        assert!(!log.contains("wrong-secret"), "{log}");
+    }
+}
+
+fn a_renamed_command_is_for_unrestricted_users_only(kind: Kind) {
+    let server = Server::with(
+        kind,
+        "rename-command FLUSHALL wipe\nrename-command COMMAND \"\"",
+    );
+    let proxy = Proxy::to(&server.address()).start();
+    let mut admin = proxy.client();
+    admin.ok("SET k v");
+    assert!(proxy.user("app", "~t:* +@all").call("wipe").is_error());
+    admin.is("GET k", "v");
+    admin.ok("wipe");
+    admin.is("GET k", "nil");
+}
+
+#[test]
+fn a_down_upstream_is_named_to_the_client_and_in_the_log() {
+    let port = Port::reserve();
+    let address = port.address();
+    let proxy = Proxy::to(&format!("redis://:{SECRET}@{address}")).start();
+    let mut client = proxy.client();
+    assert!(!client.fails("GET k", &address).contains(SECRET));
+    client.is("ACL WHOAMI", "default");
+    proxy.wait_for_log(&address);
+    assert!(!proxy.log().contains(SECRET));
+
+    let _server = Server::on(port, Kind::Valkey91, &format!("requirepass {SECRET}"));
+    client.eventually_is("GET k", "nil");
+}
+
+#[test]
+fn a_malformed_upstream_url_stops_the_start() {
+    for url in [
+        "http://:hunter2@127.0.0.1:1",
+        "redis://:hunter2@127.0.0.1:99999",
+    ] {
+        let log = Proxy::to(url).refusal();
+        assert!(
+            log.contains("upstream") && !log.contains("hunter2"),
+            "{log}"
+        );
+    }
+}
+
+#[test]
+fn a_bad_policy_file_stops_the_start_with_file_line_and_cause() {
+    let port = Port::reserve();
+    let log = Proxy::to(&port.address())
+        .policy("user a on >hunter2 +get\n\nuser b on >hunter2 +gett\n")
+        .refusal();
+    assert!(
+        log.contains("users.acl:3:") && log.contains("gett"),
+        "{log}"
+    );
+    assert!(!log.contains("hunter2"), "{log}");
+
+    let log = Proxy::to(&port.address())
+        .flag("acl-file", "absent.acl")
+        .refusal();
+    assert!(log.contains("absent.acl"), "{log}");
+}
+
+#[test]
+fn a_port_in_use_stops_the_start() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let log = Proxy::to(&server.address())
+        .flag("listen", proxy.address())
+        .refusal();
+    assert!(log.contains(proxy.address()), "{log}");
+}
+
+#[test]
+fn flags_come_from_the_environment_too() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = Proxy::to(&server.address())
+        .env("RESPGATE_ACLLOG_MAX_LEN", "7")
+        .start();
+    proxy
+        .client()
+        .is("CONFIG GET acllog-max-len", "[acllog-max-len 7]");
+}
+
+#[test]
+fn without_a_policy_file_the_log_warns_of_the_open_default_user() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let log = proxy.log();
+    let warns = |line: &str| line.contains("WARN") && line.contains("default");
+    assert!(log.lines().any(warns), "{log}");
+}

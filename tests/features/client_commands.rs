@@ -1,0 +1,149 @@
+//! `CLIENT` describes and steers the proxy's clients, never the shared connections.
+
+use crate::support::*;
+
+in_both_protocols!(
+    info_and_list_describe_the_proxys_clients,
+    kill_takes_every_filter,
+    replies_can_be_switched_off,
+    unpause_gets_past_paused_writes,
+);
+on_every_upstream!(script_kill_gets_past_a_busy_script);
+
+#[track_caller]
+fn has_fields(line: &str, fields: &str) {
+    for field in fields.split(' ') {
+        assert!(
+            line.split_whitespace().any(|f| f == field),
+            "no {field} in {line}"
+        );
+    }
+}
+
+fn info_and_list_describe_the_proxys_clients(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut admin = proxy.client().speaking(protocol);
+    admin.ok("ACL SETUSER app on >pw ~* &* +@all");
+    let mut client = proxy.login("app", "pw").speaking(protocol);
+    let id = client.call("CLIENT ID").integer();
+    assert!(id > admin.call("CLIENT ID").integer());
+    client.call("HELLO").field("id").is(&id.to_string());
+    client.pipeline(&[
+        ("CLIENT GETNAME", "nil"),
+        (
+            "CLIENT SETNAME 'two words'",
+            "-ERR Client names cannot contain spaces",
+        ),
+        ("CLIENT SETNAME worker", "OK"),
+        ("CLIENT GETNAME", "worker"),
+        ("CLIENT SETINFO LIB-NAME mylib", "OK"),
+        ("CLIENT SETINFO LIB-VER 1.2", "OK"),
+        ("CLIENT NO-EVICT ON", "OK"),
+        ("SELECT 4", "OK"),
+        ("GET k", "nil"),
+    ]);
+    let fields = format!(
+        "id={id} addr={} laddr={} name=worker db=4 user=app resp={protocol} \
+         lib-name=mylib lib-ver=1.2 flags=e",
+        client.local_address(),
+        proxy.address()
+    );
+    let info = client.call("CLIENT INFO");
+    assert_eq!(matches!(info, Reply::Verbatim(_)), protocol == 3);
+    has_fields(&info.text(), &fields);
+    has_fields(&admin.call(format!("CLIENT LIST ID {id}")).text(), &fields);
+    assert_eq!(admin.call("CLIENT LIST").text().lines().count(), 2);
+
+    admin.is("CLIENT LIST TYPE pubsub", "");
+    client.call("SUBSCRIBE news");
+    let subscribers = admin.call("CLIENT LIST TYPE pubsub").text();
+    has_fields(&subscribers, &format!("id={id} sub=1"));
+}
+
+fn kill_takes_every_filter(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut admin = proxy.client().speaking(protocol);
+    admin.ok("ACL SETUSER app on >pw ~* &* +@all");
+    for (filter, reply) in [
+        ("{address}", "OK"),
+        ("ID {id}", "1"),
+        ("ADDR {address}", "1"),
+        ("LADDR {listener}", "1"),
+        ("USER app", "1"),
+        ("TYPE pubsub", "1"),
+        ("NAME victim", "1"),
+        ("USER app ID {id} SKIPME no", "1"),
+    ] {
+        let mut victim = proxy.login("app", "pw");
+        victim.ok("CLIENT SETNAME victim");
+        let filter = filter
+            .replace("{id}", &victim.call("CLIENT ID").text())
+            .replace("{address}", &victim.local_address())
+            .replace("{listener}", proxy.address());
+        victim.call("SUBSCRIBE news");
+        admin.is("CLIENT KILL USER app MAXAGE 1000", "0");
+        admin.is(format!("CLIENT KILL {filter}"), reply);
+        victim.is_closed();
+        admin.is("GET k", "nil");
+    }
+    admin.fails("CLIENT KILL 127.0.0.1:1", "No such client");
+    admin.fails("CLIENT KILL USER nobody", "No such user");
+    admin.is("CLIENT KILL TYPE normal", "0");
+    admin.is("CLIENT KILL TYPE normal SKIPME no", "1");
+    admin.is_closed();
+}
+
+fn replies_can_be_switched_off(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.user("app", "~t:* +@all").speaking(protocol);
+    client.send_all(["CLIENT REPLY OFF", "INCR t:n", "GET private", "PING"]);
+    client.ok("CLIENT REPLY ON");
+    client.send_all(["CLIENT REPLY SKIP", "INCR t:n"]);
+    client.is("INCR t:n", "3");
+}
+
+#[test]
+fn no_touch_leaves_the_idle_time_alone_for_that_client_only() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut direct = server.client();
+    direct.ok("SET source v");
+    let dump = direct.call("DUMP source");
+    direct.ok([
+        &b"RESTORE"[..],
+        b"k",
+        b"0",
+        dump.bytes(),
+        b"IDLETIME",
+        b"1000",
+    ]);
+    let mut client = proxy.client();
+    client.pipeline(&[("CLIENT NO-TOUCH ON", "OK"), ("GET k", "v")]);
+    assert!(direct.call("OBJECT IDLETIME k").integer() >= 1000);
+    proxy.client().is("GET k", "v");
+    assert!(direct.call("OBJECT IDLETIME k").integer() < 1000);
+}
+
+fn unpause_gets_past_paused_writes(protocol: u8) {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let [mut admin, mut writer] = [(); 2].map(|()| proxy.client().speaking(protocol));
+    admin.ok("CLIENT PAUSE 600000 WRITE");
+    writer.send("SET k v");
+    writer.is_silent();
+    server.client().is("GET k", "nil");
+    admin.ok("CLIENT UNPAUSE");
+    writer.read().is("OK");
+}
+
+fn script_kill_gets_past_a_busy_script(kind: Kind) {
+    let server = Server::with(kind, "lua-time-limit 20");
+    let proxy = Proxy::to(&server.address()).start();
+    let (mut looping, mut admin) = (proxy.client(), proxy.client());
+    admin.ok("SELECT 1");
+    looping.send("EVAL 'while true do end' 0");
+    eventually("the script is busy", || {
+        server.call("PING").is_error_with("BUSY")
+    });
+    admin.ok("SCRIPT KILL");
+    looping.read().fails("killed");
+    looping.is("GET k", "nil");
+}

@@ -1,0 +1,169 @@
+//! `MULTI`, `EXEC`, `DISCARD` and `WATCH`.
+
+use crate::support::*;
+
+in_both_protocols!(
+    exec_runs_what_was_queued,
+    misuse_gets_redis_errors,
+    only_the_watching_client_fails,
+    a_watch_ends_with_unwatch_discard_exec_or_reset,
+    commands_of_the_proxy_take_effect_at_exec,
+    blocking_commands_do_not_block_inside,
+);
+on_every_upstream!(check_and_set_loses_no_update, transactions_are_atomic);
+
+fn exec_runs_what_was_queued(protocol: u8) {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.user("app", "~t:* +@all").speaking(protocol);
+    client.pipeline(&[("MULTI", "OK"), ("SET t:k a", "QUEUED")]);
+    server.client().is("GET t:k", "nil");
+    client.pipeline(&[
+        ("INCR t:k", "QUEUED"),
+        ("GET t:k", "QUEUED"),
+        (
+            "EXEC",
+            "[OK -ERR value is not an integer or out of range a]",
+        ),
+        ("MULTI", "OK"),
+        ("SET t:k b", "QUEUED"),
+        ("DISCARD", "OK"),
+        ("GET t:k", "a"),
+        ("MULTI", "OK"),
+        ("EXEC", "[]"),
+    ]);
+}
+
+fn misuse_gets_redis_errors(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client().speaking(protocol);
+    client.is("EXEC", "-ERR EXEC without MULTI");
+    client.is("DISCARD", "-ERR DISCARD without MULTI");
+    for mistake in ["GET", "NOSUCH", "CLIENT NOSUCH", "SAVE", "MULTI", "WATCH k"] {
+        client.pipeline(&[
+            ("MULTI", "OK"),
+            ("SET k v", "QUEUED"),
+            (mistake, "-ERR"),
+            (
+                "EXEC",
+                "-EXECABORT Transaction discarded because of previous errors.",
+            ),
+            ("GET k", "nil"),
+        ]);
+    }
+}
+
+fn only_the_watching_client_fails(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let [mut watcher, mut other] = [(); 2].map(|()| proxy.client().speaking(protocol));
+    watcher.ok("WATCH k");
+    other.ok("SET k changed");
+    other.transaction(&["INCR n"]).is("[1]");
+    let aborted = Reply::Nil(if protocol == 2 { '*' } else { '_' });
+    assert_eq!(watcher.transaction(&["INCR n"]), aborted);
+    watcher.transaction(&["INCR n"]).is("[2]");
+}
+
+fn a_watch_ends_with_unwatch_discard_exec_or_reset(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    for ending in [
+        &[("UNWATCH", "OK")][..],
+        &[("MULTI", "OK"), ("DISCARD", "OK")],
+        &[("MULTI", "OK"), ("EXEC", "[]")],
+        &[("MULTI", "OK"), ("GET", "-ERR"), ("EXEC", "-EXECABORT")],
+        &[("RESET", "RESET")],
+    ] {
+        let mut client = proxy.client().speaking(protocol);
+        client.ok("WATCH k");
+        client.pipeline(ending);
+        proxy.client().ok("SET k changed");
+        client.ok("WATCH other");
+        client.transaction(&["GET k"]).is("[changed]");
+    }
+}
+
+#[test]
+fn a_watch_outlasts_select_and_hello() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client();
+    client.pipeline(&[("WATCH k", "OK"), ("SELECT 1", "OK")]);
+    let mut client = client.speaking(3);
+    proxy.client().ok("SET k changed");
+    client.is("GET k", "nil");
+    client.transaction(&["PING"]).is("nil");
+}
+
+fn commands_of_the_proxy_take_effect_at_exec(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client().speaking(protocol);
+    client.pipeline(&[
+        ("MULTI", "OK"),
+        ("SELECT 1", "QUEUED"),
+        ("ACL SETUSER dropped", "QUEUED"),
+        ("CLIENT SETNAME dropped", "QUEUED"),
+        ("DISCARD", "OK"),
+        ("ACL USERS", "[default]"),
+        ("CLIENT GETNAME", "nil"),
+    ]);
+    let reply = client.transaction(&[
+        "SET k zero",
+        "SELECT 1",
+        "SET k one",
+        "CLIENT SETNAME worker",
+        "ACL SETUSER app on >pw ~* &* +@all",
+        "AUTH app pw",
+        "ACL WHOAMI",
+        "PING",
+    ]);
+    reply.is("[OK OK OK OK OK OK app PONG]");
+    client.pipeline(&[
+        ("GET k", "one"),
+        ("CLIENT GETNAME", "worker"),
+        ("ACL WHOAMI", "app"),
+    ]);
+    proxy.client().is("GET k", "zero");
+}
+
+#[test]
+fn subscribe_inside_a_transaction_subscribes_at_exec() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client();
+    let reply = client.transaction(&["SET k v", "SUBSCRIBE news"]);
+    reply.is("[OK [subscribe news 1]]");
+    proxy.client().is("PUBLISH news hello", "1");
+    client.receives("message news hello");
+    client.fails("GET k", "allowed in this context");
+}
+
+fn blocking_commands_do_not_block_inside(protocol: u8) {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client().speaking(protocol);
+    let queued = ["BLPOP q 0", "XREAD BLOCK 0 STREAMS s $", "WAIT 1 0"];
+    client.transaction(&queued).is("[nil nil 0]");
+}
+
+fn check_and_set_loses_no_update(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    server.client().ok("SET n 0");
+    in_parallel(4, |_| {
+        let mut client = proxy.client();
+        let mut done = 0;
+        while done < 25 {
+            client.ok("WATCH n");
+            let next = client.call("GET n").text().parse::<u32>().unwrap() + 1;
+            done += u32::from(!client.transaction(&[&format!("SET n {next}")]).is_nil());
+        }
+    });
+    server.client().is("GET n", "100");
+}
+
+fn transactions_are_atomic(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    in_parallel(4, |_| {
+        let mut client = proxy.client();
+        for _ in 0..50 {
+            client
+                .transaction(&["INCR n", "ACL WHOAMI", "DECR n"])
+                .is("[1 default 0]");
+        }
+    });
+}

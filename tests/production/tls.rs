@@ -1,0 +1,184 @@
+//! TLS towards clients and towards the upstream.
+
+use std::fs;
+
+use crate::support::*;
+
+fn listening_with(identity: &Identity, server: &Server) -> ProxyBuilder {
+    Proxy::to(&server.address())
+        .flag("listen", "tls://127.0.0.1:0")
+        .flag("tls-cert-file", &identity.cert_file)
+        .flag("tls-key-file", &identity.key_file)
+}
+
+fn connect(proxy: &Proxy, authority: &Authority, identity: Option<&Identity>) -> Client {
+    proxy.client().tls(authority.client_config(identity))
+}
+
+#[test]
+fn redis_cli_connects_over_tls() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server)
+        .policy("user app on >pw ~t:* +@all")
+        .start();
+    let cli = |request: &str| {
+        let mut command = redis_cli(proxy.address().strip_prefix("tls://").unwrap());
+        command.args(["--user", "app", "--pass", "pw", "--tls", "--cacert"]);
+        run(command.arg(&authority.file).args(request.split(' '))).success()
+    };
+    assert_eq!(cli("SET t:k v"), "OK\n");
+    assert!(cli("GET private").starts_with("NOPERM"));
+}
+
+#[test]
+fn long_pipelines_and_large_values_cross_tls() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server).start();
+    let mut plain = proxy.client();
+    plain.send("GET k");
+    assert!(plain.try_read().is_err(), "plain text was answered");
+
+    let mut client = connect(&proxy, &authority, None);
+    let value = "v".repeat(3 * MEGABYTE);
+    client.ok(["SET", "k", &value]);
+    client.write([encode("GET k").repeat(4), encode("INCR n").repeat(10_000)].concat());
+    for _ in 0..4 {
+        assert!(client.read().bytes() == value.as_bytes());
+    }
+    for n in 1..=10_000 {
+        assert_eq!(client.read().integer(), n);
+    }
+}
+
+#[test]
+fn a_client_certificate_logs_in_as_the_user_it_names() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server)
+        .policy(
+            "user app on ~t:* +@all\nuser retired off ~* +@all\nuser far on +@all from=127.0.0.2",
+        )
+        .flag("tls-ca-cert-file", &authority.file)
+        .flag("tls-auth-clients", "optional")
+        .flag("tls-auth-clients-user", "CN")
+        .start();
+    let named = |name| connect(&proxy, &authority, Some(&authority.issue(name)));
+    named("app").pipeline(&[("ACL WHOAMI", "app"), ("GET private", "-NOPERM")]);
+    for name in ["retired", "far", "nobody"] {
+        named(name).fails("PING", "NOAUTH");
+    }
+    connect(&proxy, &authority, None).fails("PING", "NOAUTH");
+
+    let stranger = Authority::generate();
+    let mut impostor = connect(&proxy, &authority, Some(&stranger.issue("app")));
+    assert!(impostor.try_call("PING").is_err());
+}
+
+#[test]
+fn client_certificates_can_be_required() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server)
+        .policy(format!("{OPEN}user app on +@all"))
+        .flag("tls-ca-cert-file", &authority.file)
+        .flag("tls-auth-clients", "yes")
+        .start();
+    assert!(connect(&proxy, &authority, None).try_call("PING").is_err());
+    connect(&proxy, &authority, Some(&authority.issue("app"))).is("ACL WHOAMI", "default");
+}
+
+#[test]
+fn a_new_certificate_applies_without_a_restart_and_a_broken_one_does_not() {
+    let server = Server::start(Kind::Valkey91);
+    let (old, new) = (Authority::generate(), Authority::generate());
+    let (served, renewed) = (old.issue("proxy"), new.issue("proxy"));
+    let proxy = listening_with(&served, &server).start();
+    let mut early = connect(&proxy, &old, None);
+    early.is("GET k", "nil");
+
+    fs::write(&served.cert_file, "not a certificate").unwrap();
+    proxy.signal(Signal::HUP);
+    proxy.wait_for_log("proxy.crt");
+    connect(&proxy, &old, None).is("GET k", "nil");
+
+    fs::copy(&renewed.key_file, &served.key_file).unwrap();
+    fs::copy(&renewed.cert_file, &served.cert_file).unwrap();
+    eventually("the new certificate is served", || {
+        connect(&proxy, &new, None).try_call("PING").is_ok()
+    });
+    early.is("GET k", "nil");
+}
+
+#[test]
+fn a_key_of_another_certificate_stops_the_start() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let mismatch = Identity {
+        key_file: authority.issue("other").key_file,
+        ..authority.issue("proxy")
+    };
+    let log = listening_with(&mismatch, &server).refusal();
+    assert!(
+        log.contains("other.key") || log.contains("proxy.crt"),
+        "{log}"
+    );
+}
+
+#[test]
+fn an_unfinished_handshake_times_out() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server)
+        .flag("login-timeout", "300ms")
+        .start();
+    proxy.client().is_closed();
+}
+
+/// Redis 7.0, which asks for a client certificate, and its `rediss://` URL.
+fn tls_upstream(authority: &Authority, identity: &Identity) -> (Server, Port, String) {
+    let port = Port::reserve();
+    let config = format!(
+        "tls-port {}\ntls-cert-file {}\ntls-key-file {}\ntls-ca-cert-file {}\nrequirepass pw",
+        port.number,
+        identity.cert_file.display(),
+        identity.key_file.display(),
+        authority.file.display(),
+    );
+    let url = format!("rediss://:pw@{}", port.address());
+    (Server::with(Kind::Redis70, &config), port, url)
+}
+
+fn dialling(url: &str, trusted: &Authority, identity: &Identity) -> ProxyBuilder {
+    Proxy::to(url)
+        .flag("upstream-tls-ca-cert-file", &trusted.file)
+        .flag("upstream-tls-cert-file", &identity.cert_file)
+        .flag("upstream-tls-key-file", &identity.key_file)
+}
+
+#[test]
+fn the_upstream_is_reached_over_tls_with_a_client_certificate() {
+    let authority = Authority::generate();
+    let (_server, _port, url) = tls_upstream(&authority, &authority.issue("redis"));
+    let proxy = dialling(&url, &authority, &authority.issue("proxy")).start();
+    let value = "v".repeat(3 * MEGABYTE);
+    proxy.user("tenant", TENANT).pipeline(&[
+        (&format!("RPUSH t:q {value}"), "1"),
+        ("BLPOP t:q 0", &format!("[t:q {value}]")),
+        ("EVAL 'return 1' 0", "1"),
+        ("SUBSCRIBE t:news", "[subscribe t:news 1]"),
+    ]);
+}
+
+#[test]
+fn an_upstream_with_the_wrong_certificate_gets_no_request() {
+    let (authority, stranger) = (Authority::generate(), Authority::generate());
+    for (served, trusted) in [
+        (authority.issue("redis"), &stranger),
+        (
+            authority.issue_for("elsewhere", &["elsewhere.invalid"]),
+            &authority,
+        ),
+    ] {
+        let (server, port, url) = tls_upstream(&authority, &served);
+        let proxy = dialling(&url, trusted, &authority.issue("proxy")).start();
+        proxy.client().fails("SET k v", &port.address());
+        proxy.wait_for_log("certificate");
+        server.client().is("GET k", "nil");
+    }
+}

@@ -1,0 +1,9 @@
+//! Sentinel and Cluster upstreams.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cluster;
+mod cluster_changes;
+mod load;
+mod sentinel;

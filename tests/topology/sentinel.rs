@@ -1,0 +1,106 @@
+//! `redis+sentinel://`.
+
+use std::time::Instant;
+
+use crate::load::Load;
+use crate::support::*;
+
+on_every_upstream!(writes_move_to_the_new_primary_while_the_old_one_is_up);
+
+fn keys() -> Vec<String> {
+    (0..3).map(|n| format!("list{n}")).collect()
+}
+
+fn writes_move_to_the_new_primary_while_the_old_one_is_up(kind: Kind) {
+    let group = Sentinel::start(kind);
+    let proxy = Proxy::to(&group.url()).flag("workers", "2").start();
+    let (mut client, mut subscriber) = (proxy.client(), proxy.client());
+    client.pipeline(&[("SELECT 2", "OK"), ("SET k old", "OK")]);
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    let mut promoted = group.replica.client();
+    promoted.ok("SELECT 2");
+
+    let outcomes = Load::during(&proxy, &keys(), |load| {
+        group.fail_over();
+        let start = Instant::now();
+        eventually("a write reaches the new primary", || {
+            client.call("SET k new");
+            promoted.call("GET k").text() == "new"
+        });
+        println!(
+            "{kind:?}: writes moved {:?} after the Sentinel named the new primary",
+            start.elapsed()
+        );
+        load.wait_for_progress();
+    });
+    subscriber.is_closed();
+    for outcome in outcomes {
+        outcome.survived_a_failover(&mut group.replica.client());
+    }
+}
+
+#[test]
+fn a_dead_primary_is_replaced_and_scripts_go_on() {
+    let mut group = Sentinel::start(Kind::Valkey91);
+    let proxy = Proxy::to(&group.url()).start();
+    let mut tenant = proxy.user("tenant", TENANT);
+    tenant.is("EVAL 'return 1' 0", "1");
+    let outcomes = Load::during(&proxy, &keys(), |load| {
+        eventually("the replica has the lists", || {
+            group.replica.call("DBSIZE").integer() == 3
+        });
+        let start = Instant::now();
+        group.primary.kill();
+        group.wait_for_promotion();
+        let (promotion, recovery) = (start.elapsed(), load.wait_for_progress());
+        println!("promoted {promotion:?} after the kill; writes resumed {recovery:?} after that");
+    });
+    for outcome in outcomes {
+        outcome.survived_a_failover(&mut group.replica.client());
+    }
+    tenant.eventually_is("EVAL 'return 1' 0", "1");
+}
+
+#[test]
+fn sentinels_have_their_own_password_and_one_may_be_down() {
+    let group = Sentinel::with(Kind::Redis70, Some("secret-data"), Some("secret-watch"));
+    let down = Port::reserve();
+    let sentinels = format!("{},{}", down.address(), group.sentinel.address());
+    let proxy = Proxy::to(&format!("redis+sentinel://:secret-data@{sentinels}/main"))
+        .file_flag("sentinel-password-file", "secret-watch\n")
+        .start();
+    proxy.client().ok("SET k v");
+    group.primary.client().is("GET k", "v");
+    assert!(!proxy.log().contains("secret-"));
+}
+
+#[test]
+fn the_primary_stays_in_use_while_the_sentinel_is_down() {
+    let mut group = Sentinel::start(Kind::Valkey91);
+    let proxy = Proxy::to(&group.url()).start();
+    let outcomes = Load::during(&proxy, &keys(), |_| {
+        group.sentinel.kill();
+        std::thread::sleep(std::time::Duration::from_secs(2));
+    });
+    for outcome in outcomes {
+        assert_eq!(outcome.errors.first(), None);
+    }
+}
+
+#[test]
+fn a_server_that_role_does_not_confirm_is_not_used() {
+    let group = Sentinel::start(Kind::Valkey91);
+    let config = format!("sentinel monitor main 127.0.0.1 {} 2", group.replica.port());
+    let mistaken = Server::with(Kind::Valkey91, &config);
+    let proxy = Proxy::to(&format!("redis+sentinel://{}/main", mistaken.address())).start();
+    proxy.client().fails("GET k", "ERR");
+    assert_eq!(group.replica.calls("get"), 0);
+}
+
+#[test]
+fn an_unknown_primary_name_is_in_the_log() {
+    let group = Sentinel::start(Kind::Valkey91);
+    let proxy = Proxy::to(&group.url().replace("/main", "/nosuch")).start();
+    proxy.client().fails("GET k", "ERR");
+    proxy.wait_for_log("nosuch");
+}

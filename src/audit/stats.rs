@@ -8,7 +8,7 @@ use std::time::Duration;
 use dashmap::DashMap;
 
 use super::Refusal;
-use crate::acl::{Name, Reason};
+use crate::acl::{Name, Policy, Reason};
 use crate::resp::Value;
 
 /// The upper ends of the latency histogram's buckets, in microseconds.
@@ -100,6 +100,11 @@ impl Stats {
     pub fn seen(&self, name: &[u8]) -> Arc<UserStats> {
         let stats = self.users.get(name);
         stats.map(|stats| stats.clone()).unwrap_or_default()
+    }
+
+    /// Forgets deleted users.
+    pub fn retain(&self, policy: &Policy) {
+        self.users.retain(|name, _| policy.has_user(name));
     }
 
     /// Denials since `reset_denied`.

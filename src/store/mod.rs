@@ -1,1 +1,18 @@
-//! The policy file and the policy store.
+//! Where the policy is kept: the policy file and the policy store. Also the audit log's file.
+
+mod audit_file;
+mod error;
+mod fleet;
+mod in_force;
+mod keeper;
+mod link;
+mod policy_file;
+mod record;
+mod separation;
+mod state;
+mod watch;
+
+pub use audit_file::AuditFile;
+pub use error::StoreError;
+pub use in_force::{Announce, version_of};
+pub use keeper::{Keeper, KeeperOptions};

@@ -1,0 +1,79 @@
+//! The policy in force: making its successor off the event loop, and putting that in its place.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use futures_util::future::BoxFuture;
+use sha2::{Digest, Sha256};
+use tokio::task::spawn_blocking;
+
+use super::StoreError;
+use super::error::list;
+use crate::acl::{Parsed, Policy, PolicyCell};
+use crate::audit::{Actor, Audit};
+
+/// Resolves once every worker has applied the policy in the cell to its open connections.
+pub type Announce = Arc<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+
+pub(super) struct InForce {
+    pub cell: Arc<PolicyCell>,
+    pub audit: Arc<Audit>,
+    /// `None` while starting, when there are no workers to tell.
+    pub announce: Option<Announce>,
+    pub max_size: usize,
+}
+
+impl InForce {
+    pub async fn publish(&self, policy: Policy) {
+        self.cell.publish(policy);
+        if let Some(announce) = &self.announce {
+            announce().await;
+        }
+    }
+
+    /// Publishes a change to the rules, with its audit record.
+    pub async fn change(&self, policy: Policy, actor: Option<&Actor>, summary: &[u8]) {
+        self.audit.policy_changed(SystemTime::now(), actor, summary);
+        self.publish(policy).await;
+    }
+
+    /// Reads `text` with the command table and the settings that are in force.
+    pub async fn parse(&self, text: &Arc<[u8]>, name: &str) -> Result<Parsed, StoreError> {
+        self.check_size(text.len())?;
+        let (text, name) = (text.clone(), name.to_owned());
+        let parse = move |now: &Policy| {
+            Policy::parse(&text, &name, now.catalog().clone(), now.settings().clone())
+        };
+        self.derive(parse).await?.map_err(StoreError::Invalid)
+    }
+
+    /// Runs work that grows with the size of the policy.
+    pub async fn derive<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Policy) -> T + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let policy = self.cell.load();
+        Ok(spawn_blocking(move || work(&policy)).await?)
+    }
+
+    pub fn check_size(&self, size: usize) -> Result<(), StoreError> {
+        if size > self.max_size {
+            let (what, limit) = ("the policy".to_owned(), self.max_size);
+            return Err(StoreError::TooLarge { what, limit });
+        }
+        Ok(())
+    }
+}
+
+/// Logs the warnings, and gives the policy.
+pub(super) fn with_warnings_logged(parsed: Parsed) -> Policy {
+    for warning in list(&parsed.warnings).lines() {
+        tracing::warn!("{warning}");
+    }
+    parsed.policy
+}
+
+/// Tells one text of the policy, as `Policy::to_text_without_passwords` gives it, from another.
+pub fn version_of(text: &[u8]) -> String {
+    hex::encode(Sha256::digest(text))
+}

@@ -1,0 +1,115 @@
+//! Makes sure that the policy store is not a server that clients can reach through the proxy.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
+use tokio::time::sleep;
+
+use super::StoreError;
+use super::link::Locator;
+use crate::net::{Address, Control, Layout, Target};
+
+/// An upstream that is down must not keep a proxy from its store for long.
+const UPSTREAM_TIMEOUT: Duration = Duration::from_millis(500);
+const RECHECK: Duration = Duration::from_secs(3);
+
+const SAME: &str = "is the upstream itself";
+const REPLICATED: &str = "is the upstream, or replicates with it";
+
+#[derive(Clone)]
+pub(super) struct Separation {
+    upstream: Target,
+    /// Final, because clients may have written to the store since.
+    breach: Arc<OnceLock<&'static str>>,
+}
+
+impl Separation {
+    pub fn new(mut upstream: Target) -> Self {
+        upstream.dialer = upstream.dialer.with_timeout(UPSTREAM_TIMEOUT);
+        let breach = Arc::default();
+        Self { upstream, breach }
+    }
+
+    /// What the checks so far have found.
+    pub fn verdict(&self) -> Result<(), StoreError> {
+        self.breach
+            .get()
+            .map_or(Ok(()), |how| Err(StoreError::Shared(how)))
+    }
+
+    /// Catches a later `REPLICAOF`, a failover, and an upstream that was down at first.
+    pub async fn keep_checking(self, locator: Locator) {
+        while self.verdict().is_ok() {
+            sleep(RECHECK).await;
+            if let Ok(address) = locator.address()
+                && let Ok(mut store) = locator.dialer.connect(&address).await
+            {
+                let _ = self.check(&address, &mut store).await;
+            }
+        }
+    }
+
+    pub async fn check(&self, address: &Address, store: &mut Control) -> Result<(), StoreError> {
+        if let Some(how) = self.find_breach(address, store).await {
+            self.breach.get_or_init(|| how);
+        }
+        self.verdict()?;
+        match info(store, "cluster", "cluster_enabled").await.as_deref() {
+            Some("1") => Err(StoreError::Cluster),
+            _ => Ok(()),
+        }
+    }
+
+    async fn find_breach(&self, address: &Address, store: &mut Control) -> Option<&'static str> {
+        let dialer = &self.upstream.dialer;
+        let nodes = match &self.upstream.layout {
+            Layout::Single(address) => vec![address.clone()],
+            Layout::Cluster(seeds) => seeds.clone(),
+            Layout::Sentinel(sentinels) => vec![sentinels.primary(dialer).await.ok()?],
+        };
+        if nodes.contains(address) {
+            return Some(SAME);
+        }
+        // A primary and all its replicas have one replication id, under whatever name.
+        let ours = replication_id(store).await;
+        let ask = |node| async move {
+            let mut upstream = dialer.connect(node).await.ok()?;
+            Some((node, replication_id(&mut upstream).await))
+        };
+        for (node, theirs) in join_all(nodes.iter().map(ask)).await.into_iter().flatten() {
+            let shared = match (&ours, &theirs) {
+                (Some(ours), Some(theirs)) => ours == theirs,
+                _ => self.shows_our_key(node, store).await.is_some(),
+            };
+            if shared {
+                return Some(REPLICATED);
+            }
+        }
+        None
+    }
+
+    /// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
+    async fn shows_our_key(&self, node: &Address, store: &mut Control) -> Option<()> {
+        let mut upstream = self.upstream.dialer.connect(node).await.ok()?;
+        let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
+        let key = key.as_bytes();
+        store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
+        let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
+        let found = upstream.call(&[b"EXISTS", key]).await;
+        let _ = store.call(&[b"DEL", key]).await;
+        matches!(found, Ok(OwnedFrame::Integer(1))).then_some(())
+    }
+}
+
+async fn replication_id(server: &mut Control) -> Option<String> {
+    info(server, "replication", "master_replid").await
+}
+
+async fn info(server: &mut Control, section: &str, field: &str) -> Option<String> {
+    let reply = server.call(&[b"INFO", section.as_bytes()]).await.ok()?;
+    let mut lines = reply.as_str()?.lines();
+    let value = lines.find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    value.map(str::to_owned)
+}

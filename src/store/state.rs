@@ -1,0 +1,191 @@
+//! What each change to the policy does, with a file, with a store, or with neither.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::StoreError;
+use super::fleet::{Basis, Fleet, NAME};
+use super::in_force::{InForce, version_of, with_warnings_logged};
+use super::policy_file::PolicyFile;
+use super::watch::FileWatch;
+use crate::acl::{Edit, Policy};
+use crate::audit::Actor;
+
+/// The most that a word of an edit adds to the text beyond its own length: a hash, or the rules
+/// that a new user starts with.
+const GROWTH_PER_WORD: usize = 80;
+
+pub(super) struct State {
+    pub in_force: InForce,
+    pub file: Option<PolicyFile>,
+    pub fleet: Option<Fleet>,
+    /// The policy as the file has it, without unsaved edits.
+    pub saved: Arc<Policy>,
+    /// At least the length of the policy's text, if known. It spares most edits the work of
+    /// writing that out.
+    pub size_bound: Option<usize>,
+}
+
+impl State {
+    pub async fn edit(&mut self, edit: Edit, actor: &Actor) -> Result<usize, StoreError> {
+        let (summary, growth) = (edit.summary(), growth(&edit));
+        let apply = move |now: &Policy| {
+            let edited = now.apply(&edit).map_err(StoreError::Rejected)?;
+            Ok((edited.policy, edited.count))
+        };
+        let in_force = &self.in_force;
+        if let Some(fleet) = &mut self.fleet {
+            let basis = Basis::StoredPolicy;
+            return fleet
+                .commit(in_force, (actor, &summary), basis, apply)
+                .await;
+        }
+        let (policy, count) = in_force.derive(apply).await??;
+        let mut bound = self.size_bound.map(|bound| bound.saturating_add(growth));
+        if growth > 0 && bound.is_none_or(|bound| bound > in_force.max_size) {
+            let measured = policy.clone();
+            let size = in_force.derive(move |_| measured.to_text().len()).await?;
+            in_force.check_size(size)?;
+            bound = Some(size);
+        }
+        self.size_bound = bound;
+        in_force.change(policy, Some(actor), &summary).await;
+        Ok(count)
+    }
+
+    /// `ACL LOAD`: the file replaces the policy, unsaved edits and all.
+    pub async fn load(&mut self, actor: &Actor) -> Result<(), StoreError> {
+        let in_force = &self.in_force;
+        let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
+        let text = file.read().await?;
+        let policy = with_warnings_logged(in_force.parse(&text, &file.name()).await?);
+        let summary = format!("load {}", file.name()).into_bytes();
+        if let Some(fleet) = &mut self.fleet {
+            // It would lock everybody out of every proxy, and outlast their restart.
+            file.require_content(&text)?;
+            let replace = move |_: &Policy| Ok((policy.clone(), ()));
+            fleet
+                .commit(in_force, (actor, &summary), Basis::Nothing, replace)
+                .await?;
+        } else {
+            (self.saved, self.size_bound) = (Arc::new(policy.clone()), None);
+            in_force.change(policy, Some(actor), &summary).await;
+        }
+        file.known = text;
+        Ok(())
+    }
+
+    /// Live reload: the file replaces the policy, but for unsaved edits to lines that it leaves
+    /// alone. False if the file is as it was.
+    pub async fn reload(&mut self, watch: &FileWatch) -> Result<bool, StoreError> {
+        let in_force = &self.in_force;
+        let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
+        let text = file.read().await?;
+        if text == file.known {
+            return Ok(false);
+        }
+        if !watch.is_still_at_rest().await {
+            return Err(StoreError::StillChanging(file.path.clone()));
+        }
+        file.require_content(&text)?;
+        let fresh = with_warnings_logged(in_force.parse(&text, &file.name()).await?);
+        let (before, after) = (self.saved.clone(), fresh.clone());
+        let merged = in_force.derive(move |now| now.keeping_unsaved(&before, after));
+        let merged = merged.await?;
+        (file.known, self.saved, self.size_bound) = (text, Arc::new(fresh), None);
+        let summary = format!("reload {}", file.name());
+        in_force.change(merged, None, summary.as_bytes()).await;
+        tracing::info!("reloaded the policy from {}", file.name());
+        Ok(true)
+    }
+
+    /// `ACL SAVE`.
+    pub async fn save(&mut self, actor: &Actor) -> Result<(), StoreError> {
+        let name = self.file.as_ref().ok_or(StoreError::NoFile)?.name();
+        if let Some(fleet) = &mut self.fleet {
+            fleet.sync(&self.in_force).await?;
+        }
+        let text = self.in_force.derive(Policy::to_text).await?;
+        self.write(text.into(), actor, &format!("save {name}"))
+            .await
+    }
+
+    /// Replaces and saves the whole policy, if that is still at `version`.
+    pub async fn replace(
+        &mut self,
+        text: Arc<[u8]>,
+        version: String,
+        actor: &Actor,
+    ) -> Result<(), StoreError> {
+        const SUMMARY: &str = "replace the policy";
+        let is_current = move |now: &Policy| {
+            let same = version_of(&now.to_text_without_passwords()) == version;
+            same.then_some(()).ok_or(StoreError::Outdated)
+        };
+        let in_force = &self.in_force;
+        let Some(fleet) = &mut self.fleet else {
+            in_force.derive(is_current).await??;
+            return self.write(text, actor, SUMMARY).await;
+        };
+        let policy = in_force.parse(&text, NAME).await?.policy;
+        let replace = move |now: &Policy| is_current(now).map(|()| (policy.clone(), ()));
+        let (change, basis) = ((actor, SUMMARY.as_bytes()), Basis::StoredPolicy);
+        fleet.commit(in_force, change, basis, replace).await
+    }
+
+    /// Keeps the rules, over another command table or other settings.
+    pub async fn rebase(
+        &mut self,
+        rebase: impl FnOnce(&Policy) -> Option<Policy> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        if let Some(policy) = self.in_force.derive(rebase).await? {
+            self.size_bound = None;
+            self.in_force.publish(policy).await;
+            if let Some(fleet) = &mut self.fleet {
+                fleet.reconsider(&self.in_force).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn count_reload(&self, succeeded: bool) {
+        let stats = &self.in_force.audit.stats;
+        let counter = if succeeded {
+            &stats.reloads
+        } else {
+            &stats.failed_reloads
+        };
+        counter.fetch_add(1, Relaxed);
+    }
+
+    /// Parses `text` first: that proves that it loads, and gives rules their new line numbers.
+    async fn write(
+        &mut self,
+        text: Arc<[u8]>,
+        actor: &Actor,
+        summary: &str,
+    ) -> Result<(), StoreError> {
+        let in_force = &self.in_force;
+        let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
+        let mut policy = in_force.parse(&text, &file.name()).await?.policy;
+        file.write(text).await?;
+        match self.fleet {
+            Some(_) => policy = Policy::clone(&in_force.cell.load()),
+            None => (self.saved, self.size_bound) = (Arc::new(policy.clone()), None),
+        }
+        in_force
+            .change(policy, Some(actor), summary.as_bytes())
+            .await;
+        Ok(())
+    }
+}
+
+fn growth(edit: &Edit) -> usize {
+    match edit {
+        Edit::SetUser { name, rules } | Edit::SetRole { name, rules } => {
+            let words = rules.iter().chain([name]);
+            words.map(|word| word.len() + GROWTH_PER_WORD).sum()
+        }
+        Edit::DeleteUsers(_) | Edit::DeleteRoles(_) => 0,
+    }
+}

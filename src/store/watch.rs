@@ -1,0 +1,69 @@
+//! Waits for the policy file to change and come to rest.
+//!
+//! It polls, because file events miss a swapped symlink further up the path and do not cross
+//! network file systems.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::StoreError;
+use crate::net::FileStamp;
+
+const POLL: Duration = Duration::from_millis(100);
+/// As long a rest as applying a change within a second leaves room for. A file that is half
+/// written can be valid, and lack its `deny` lines.
+const POLLS_AT_REST: u32 = 5;
+
+pub(super) struct FileWatch {
+    path: PathBuf,
+    /// Of the last version that came to rest.
+    settled: Option<FileStamp>,
+}
+
+impl FileWatch {
+    /// Must be made before the file is first read, or a change could fall in between.
+    pub fn new(path: PathBuf) -> Self {
+        let settled = FileStamp::of(&path);
+        Self { path, settled }
+    }
+
+    pub async fn changed(&mut self) {
+        while self.poll().await == self.settled {}
+    }
+
+    pub async fn rested(&mut self) {
+        let (mut polls, mut at_rest) = (0_u32, 0);
+        self.settled = self.stamp().await;
+        while at_rest < POLLS_AT_REST {
+            let stamp = self.poll().await;
+            at_rest = if stamp == self.settled {
+                at_rest + 1
+            } else {
+                0
+            };
+            self.settled = stamp;
+            polls = polls.saturating_add(1);
+            if polls == 2 * POLLS_AT_REST && at_rest < POLLS_AT_REST {
+                let problem = StoreError::StillChanging(self.path.clone());
+                tracing::error!("{problem}; the policy stays as it was");
+            }
+        }
+    }
+
+    pub async fn is_still_at_rest(&self) -> bool {
+        self.stamp().await == self.settled
+    }
+
+    async fn poll(&self) -> Option<FileStamp> {
+        sleep(POLL).await;
+        self.stamp().await
+    }
+
+    async fn stamp(&self) -> Option<FileStamp> {
+        let path = self.path.clone();
+        spawn_blocking(move || FileStamp::of(&path)).await.ok()?
+    }
+}

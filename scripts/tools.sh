@@ -62,13 +62,13 @@ unpack_with_dependencies() {
     unpack "$1" "${missing[@]}"
 }
 
-# Arguments: the name, Debian's package, and the program's path in that package.
+# Arguments: the name, Debian's package, the program's path in it, and any NAME=VALUE to run with.
 from_debian() {
-    local libraries
-    libraries=$(uname -m)-linux-gnu
+    local lib
+    lib=lib/$(uname -m)-linux-gnu
     unpack_with_dependencies "$2"
-    launcher "$1" env "LD_LIBRARY_PATH=$debian/usr/lib/$libraries:$debian/lib/$libraries:$debian/usr/lib/$libraries/pulseaudio" \
-        "$debian/$3"
+    launcher "$1" env "LD_LIBRARY_PATH=$debian/usr/$lib:$debian/$lib:$debian/usr/$lib/pulseaudio" \
+        "${@:4}" "$debian/$3"
 }
 
 # Uses the machine's own program as NAME, if there is one.
@@ -149,7 +149,10 @@ fetch() {
     redis-cli | redis-benchmark) from_system "$1" || from_debian "$1" redis-tools "usr/bin/$1" ;;
     haproxy | nutcracker) from_system "$1" || from_debian "$1" "$1" "usr/sbin/$1" ;;
     shellcheck) from_system "$1" || from_debian "$1" "$1" "usr/bin/$1" ;;
-    chromium) from_system "$1" || from_debian "$1" "$1" "usr/lib/$1/$1" ;;
+    chromium)
+        from_system "$1" || from_debian "$1" "$1" "usr/lib/$1/$1" \
+            "FONTCONFIG_PATH=$debian/etc/fonts:/etc/fonts" "XDG_DATA_HOME=$debian/usr/share"
+        ;;
     python3) fetch_python ;;
     node) fetch_node ;;
     ruff)
@@ -203,7 +206,7 @@ provide_client_libraries() {
     if ! cmp -s "$pins/package-lock.json" "$RESPGATE_TOOLS/node/installed"; then
         mkdir -p "$RESPGATE_TOOLS/node"
         cp "$pins"/package{,-lock}.json "$RESPGATE_TOOLS/node"
-        (cd "$RESPGATE_TOOLS/node" && "$bin/npm" ci --ignore-scripts --no-audit --no-fund --loglevel error) ||
+        (cd "$RESPGATE_TOOLS/node" && "$bin/npm" ci --ignore-scripts --no-audit --no-fund --no-update-notifier --loglevel error) ||
             die "npm cannot install the clients in $pins/package.json"
         cp "$pins/package-lock.json" "$RESPGATE_TOOLS/node/installed"
     fi

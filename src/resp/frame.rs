@@ -63,6 +63,14 @@ impl<'a> Frame<'a> {
         self.element(0)?.text()
     }
 
+    /// Whether it has the shape of a message or an invalidation, in either protocol.
+    pub fn looks_unasked(self) -> bool {
+        matches!(
+            self.topic(),
+            Some(b"message" | b"pmessage" | b"smessage" | b"invalidate" | b"tracking-redir-broken")
+        )
+    }
+
     fn line(self) -> Option<&'a [u8]> {
         self.0.get(1..)?.strip_suffix(b"\r\n")
     }

@@ -3,6 +3,7 @@
 //! The parser and the scanner resume where they stopped and never recurse, so their time is
 //! linear in the input however it is cut or nested.
 
+mod buffer;
 mod frame;
 mod inline;
 mod parser;
@@ -10,6 +11,7 @@ mod request;
 mod scanner;
 mod value;
 
+pub use buffer::Buffer;
 pub use frame::Frame;
 pub use inline::split_words;
 pub use parser::{ParseLimits, Parsed, Parser, ProtocolError};

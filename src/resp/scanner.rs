@@ -25,6 +25,8 @@ pub struct Scanner {
     /// Bytes left of a bulk string, with its CRLF.
     payload: u64,
     in_line: bool,
+    /// Old servers can put a push in the middle of an array, without counting it.
+    pub skips_nested_pushes: bool,
 }
 
 impl Scanner {
@@ -88,6 +90,7 @@ impl Scanner {
             (b'%', Ok(size)) => size * 2,
             // Attributes stand in front of the value that they describe.
             (b'|', Ok(size)) => size * 2 + 1,
+            (b'>', Ok(size)) if self.skips_nested_pushes && self.values > 0 => size + 1,
             (_, Ok(size)) => size,
         };
         self.values = others.checked_add(children).ok_or(BadReply)?;

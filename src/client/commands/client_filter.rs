@@ -1,0 +1,164 @@
+//! The filters of CLIENT LIST and CLIENT KILL.
+
+use std::sync::Arc;
+
+use super::{Answer, either, integer, quoting, syntax_error};
+use crate::client::Env;
+use crate::client::registry::Entry;
+use crate::resp::{Request, Value, parse_integer};
+
+const KNOWN_FLAGS: &[u8] = b"OSMPxbtRBdcuAUreTIiEN";
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    List,
+    Kill,
+}
+
+enum Test<'a> {
+    Ids(Vec<i64>),
+    Type(&'static str),
+    User(&'a [u8]),
+    Address(&'a [u8]),
+    LocalAddress(&'a [u8]),
+    Ip(&'a [u8]),
+    Name(&'a [u8]),
+    LibName(&'a [u8]),
+    LibVersion(&'a [u8]),
+    Flags(&'a [u8]),
+    Capabilities(&'a [u8]),
+    Db(i64),
+    OlderThan(u64),
+    IdleFor(u64),
+}
+
+pub(super) struct Filter<'a> {
+    /// Each with the result that it must have.
+    tests: Vec<(Test<'a>, bool)>,
+    skips_self: bool,
+}
+
+impl<'a> Filter<'a> {
+    pub fn by_address(address: &'a [u8]) -> Self {
+        Self {
+            tests: vec![(Test::Address(address), true)],
+            skips_self: false,
+        }
+    }
+
+    pub fn parse(request: Request<'a>, purpose: Purpose, env: &Env<'_>) -> Answer<Self> {
+        let (mut tests, mut skips_self, mut at) = (Vec::new(), purpose == Purpose::Kill, 2);
+        while at < request.count() {
+            let value = request.get(at + 1).ok_or_else(syntax_error)?;
+            let keyword = request.arg(at).to_ascii_lowercase();
+            let name = keyword.strip_prefix(b"not-").unwrap_or(&keyword);
+            let is_wanted = name.len() == keyword.len();
+            at += 2;
+            match name {
+                b"skipme" if is_wanted => skips_self = either(request, at - 1, "yes", "no")?,
+                b"id" => {
+                    let ids: Vec<_> = request.args_from(at - 1).map_while(parse_integer).collect();
+                    if ids.is_empty() {
+                        return Err(syntax_error());
+                    } else if ids.iter().any(|id| *id < 1) {
+                        return Err(Value::error("ERR client-id should be greater than 0"));
+                    }
+                    at += ids.len() - 1;
+                    tests.push((Test::Ids(ids), is_wanted));
+                }
+                b"maxage" if is_wanted => {
+                    tests.push((Test::OlderThan(seconds("maxage", value)?), true))
+                }
+                b"idle" if is_wanted => tests.push((Test::IdleFor(seconds("idle", value)?), true)),
+                _ => tests.push((Test::parse(name, value, env)?, is_wanted)),
+            }
+        }
+        Ok(Self { tests, skips_self })
+    }
+
+    pub fn select(&self, own_id: u64, env: &Env<'_>) -> Vec<Arc<Entry>> {
+        let mut clients = env.gateway.registry.all();
+        clients.retain(|client| {
+            !(self.skips_self && client.key.id == own_id)
+                && self
+                    .tests
+                    .iter()
+                    .all(|(test, wanted)| test.holds(client, env) == *wanted)
+        });
+        clients
+    }
+}
+
+fn seconds(filter: &str, value: &[u8]) -> Answer<u64> {
+    match parse_integer(value) {
+        Some(seconds @ 1..) => Ok(seconds.unsigned_abs()),
+        Some(_) => Err(Value::error(format!(
+            "ERR {filter} should be greater than 0"
+        ))),
+        None => Err(Value::error(format!(
+            "ERR {filter} is not an integer or out of range"
+        ))),
+    }
+}
+
+impl<'a> Test<'a> {
+    fn parse(name: &[u8], value: &'a [u8], env: &Env<'_>) -> Answer<Self> {
+        Ok(match name {
+            b"type" => Self::Type(match value.to_ascii_lowercase().as_slice() {
+                b"normal" => "normal",
+                b"pubsub" => "pubsub",
+                b"replica" | b"slave" => "replica",
+                b"primary" | b"master" => "primary",
+                _ => return Err(quoting("ERR Unknown client type '", value, "'")),
+            }),
+            b"user" if env.policy.has_user(value) => Self::User(value),
+            b"user" => return Err(quoting("ERR No such user '", value, "'")),
+            b"flags" if value.iter().all(|flag| KNOWN_FLAGS.contains(flag)) => Self::Flags(value),
+            b"flags" => {
+                return Err(quoting(
+                    "ERR Unknown flags found in the provided filter: ",
+                    value,
+                    "",
+                ));
+            }
+            b"addr" => Self::Address(value),
+            b"laddr" => Self::LocalAddress(value),
+            b"ip" => Self::Ip(value),
+            b"name" => Self::Name(value),
+            b"lib-name" => Self::LibName(value),
+            b"lib-ver" => Self::LibVersion(value),
+            b"capa" => Self::Capabilities(value),
+            b"db" => Self::Db(integer(value)?),
+            _ => return Err(syntax_error()),
+        })
+    }
+
+    fn holds(&self, client: &Entry, env: &Env<'_>) -> bool {
+        let details = client.details.lock();
+        let has_all =
+            |held: &str, wanted: &[u8]| wanted.iter().all(|w| held.as_bytes().contains(w));
+        match self {
+            Self::Ids(ids) => ids.contains(&(client.key.id as i64)),
+            Self::Type(wanted) => {
+                let types = [('S', "replica"), ('P', "pubsub")];
+                let found = types.iter().find(|(flag, _)| details.flags.contains(*flag));
+                found.map_or("normal", |(_, name)| name) == *wanted
+            }
+            Self::User(name) => details.user_name() == *name,
+            Self::Address(address) => client.address.as_bytes() == *address,
+            Self::LocalAddress(address) => client.local_address.as_bytes() == *address,
+            Self::Ip(ip) => {
+                let (host, _) = client.address.rsplit_once(':').unwrap_or_default();
+                host.trim_matches(['[', ']']).as_bytes() == *ip
+            }
+            Self::Name(name) => details.name.as_bytes() == *name,
+            Self::LibName(name) => details.lib_name.as_bytes() == *name,
+            Self::LibVersion(version) => details.lib_version.as_bytes() == *version,
+            Self::Flags(flags) => has_all(details.flags(), flags),
+            Self::Capabilities(letters) => has_all(details.capabilities(), letters),
+            Self::Db(db) => i64::from(details.db) == *db,
+            Self::OlderThan(seconds) => client.age(env.now) >= *seconds,
+            Self::IdleFor(seconds) => client.idle(env.now) >= *seconds,
+        }
+    }
+}

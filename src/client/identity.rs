@@ -1,0 +1,209 @@
+//! Who a client is: logging in, and following changes to the policy.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use super::pace::Pace;
+use super::session::Modes;
+use super::{Env, Session};
+use crate::acl::{Credential, Login, LoginRefusal, Policy, Principal};
+use crate::audit::UserStats;
+use crate::resp::{OwnedRequest, Value};
+
+const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
+pub(super) const TOO_MANY_CONNECTIONS: &str =
+    "ERR max number of clients reached for this user (limit connections=)";
+
+/// A logged-in client. It counts among its user's clients for as long as it exists.
+pub(super) struct Identity {
+    pub principal: Arc<Principal>,
+    pub stats: Arc<UserStats>,
+    pub pace: Option<Box<Pace>>,
+    /// These two are asked for every request, so they are kept at hand.
+    pub request_size: usize,
+    pub learns: bool,
+    token_ends: Option<SystemTime>,
+}
+
+impl Drop for Identity {
+    fn drop(&mut self) {
+        self.stats.clients.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Session {
+    #[inline]
+    pub(super) fn pace(&mut self) -> Option<&mut Pace> {
+        self.identity.as_mut()?.pace.as_deref_mut()
+    }
+
+    pub(super) fn principal(&self) -> Option<&Arc<Principal>> {
+        self.identity.as_ref().map(|identity| &identity.principal)
+    }
+
+    pub(super) fn client_name(&self) -> Vec<u8> {
+        self.entry.details.lock().name.clone().into()
+    }
+
+    /// Starts the client off as whoever it is without `AUTH`.
+    pub(super) fn greet(&mut self, certificate_user: Option<&[u8]>, env: &Env<'_>) {
+        self.identity = None;
+        self.identity_deadline = env.now.checked_add(env.services().limits.login_timeout);
+        let by_certificate = certificate_user.is_some_and(|user| {
+            self.log_in(user, Credential::Certificate, "tls", env)
+                .is_ok()
+        });
+        if !by_certificate && let Some(login) = env.policy.greet(&self.peer, env.time) {
+            // The open `default` user is no login; any other is `trust`.
+            if self.assume(login, env) && self.user_name() != b"default" {
+                self.record_login("trust", env);
+            }
+        }
+        self.publish();
+    }
+
+    /// Checks a password under `policy`, with no effect.
+    pub(super) fn verify(
+        &self,
+        policy: &Policy,
+        (user, secret): (&[u8], &[u8]),
+        client_name: &[u8],
+        env: &Env<'_>,
+    ) -> Result<Login, LoginRefusal> {
+        let tokens = env.services().tokens.load();
+        let tokens = tokens.as_deref();
+        let credential = Credential::Password { secret, tokens };
+        policy.log_in(user, credential, &self.peer, client_name, env.time)
+    }
+
+    pub(super) fn log_in_with_password(
+        &mut self,
+        (user, secret): (&[u8], &[u8]),
+        command: &str,
+        env: &Env<'_>,
+    ) -> Result<(), Value> {
+        let tokens = env.services().tokens.load();
+        let tokens = tokens.as_deref();
+        self.log_in(user, Credential::Password { secret, tokens }, command, env)
+    }
+
+    fn log_in(
+        &mut self,
+        user: &[u8],
+        credential: Credential<'_>,
+        command: &str,
+        env: &Env<'_>,
+    ) -> Result<(), Value> {
+        let name = self.client_name();
+        let verdict = env
+            .policy
+            .log_in(user, credential, &self.peer, &name, env.time);
+        let login = verdict.map_err(|refusal| {
+            env.services().throttle.failed(self.peer.ip, env.time);
+            self.record_failed_login(user, command, &refusal.cause, env);
+            if refusal.disconnect {
+                self.end_gracefully();
+            }
+            Value::error(WRONG_PASSWORD)
+        })?;
+        if !self.assume(login, env) {
+            self.record_failed_login(user, command, "limit connections=", env);
+            return Err(Value::error(TOO_MANY_CONNECTIONS));
+        }
+        self.record_login(command, env);
+        Ok(())
+    }
+
+    /// Becomes the user, unless they have all the connections that they may have.
+    fn assume(&mut self, login: Login, env: &Env<'_>) -> bool {
+        let stats = env.audit().stats.user(login.principal.name());
+        let is_counted = |current: &Identity| Arc::ptr_eq(&current.stats, &stats);
+        let counted = self.identity.as_ref().is_some_and(is_counted);
+        let others = stats.clients.fetch_add(1, Relaxed);
+        let identity = Identity {
+            principal: login.principal.clone(),
+            token_ends: login.token_ends,
+            stats,
+            pace: None,
+            request_size: 0,
+            learns: false,
+        };
+        let limit = login.principal.limits().connections;
+        if !counted && limit.is_some_and(|limit| others >= u64::from(limit)) {
+            return false;
+        }
+        self.identity = Some(identity);
+        self.adopt(login.principal, env);
+        true
+    }
+
+    /// Notices a new policy, and the end of the time to log in, of a token or of the user.
+    #[inline]
+    pub(super) fn keep_identity_current(&mut self, env: &Env<'_>) {
+        if self.policy_version < env.version {
+            self.policy_version = env.version;
+            self.reconsider(env);
+        }
+        if self.identity_deadline.is_some_and(|end| end <= env.now) {
+            self.identity_deadline = None;
+            match self.identity {
+                Some(_) => self.evict(env),
+                None => self.evict_with("NOAUTH no login within --login-timeout", env),
+            }
+        }
+    }
+
+    /// Compiles the user anew, after a change to the policy or to the client's name.
+    pub(super) fn reconsider(&mut self, env: &Env<'_>) {
+        let Some(user) = self.principal().map(|principal| principal.name()) else {
+            return;
+        };
+        match env.policy.principal(user, &self.peer, &self.client_name()) {
+            Some(principal) if principal.may_stay() => self.adopt(principal, env),
+            _ => self.evict(env),
+        }
+    }
+
+    fn adopt(&mut self, principal: Arc<Principal>, env: &Env<'_>) {
+        let Some(identity) = &mut self.identity else {
+            return;
+        };
+        let ends = identity
+            .token_ends
+            .into_iter()
+            .chain(principal.expires())
+            .min();
+        let left = ends.map(|end| end.duration_since(env.time).unwrap_or_default());
+        self.identity_deadline = left.and_then(|left| env.now.checked_add(left));
+        identity.pace = Pace::of(&principal, identity.pace.take(), env);
+        identity.request_size = principal.limits().request_size.unwrap_or(usize::MAX);
+        identity.learns = principal.learns();
+        identity.principal = principal;
+        self.check_standing_rights(env);
+    }
+
+    /// Ends whatever the client has going that its user may no longer do.
+    pub(super) fn check_standing_rights(&mut self, env: &Env<'_>) {
+        let Some(principal) = self.principal().cloned() else {
+            return;
+        };
+        let db = self.profile.db;
+        let may_run = |words: &[&str]| {
+            let request = OwnedRequest::from_args(words);
+            let command = env.policy.catalog().resolve(request.as_request());
+            command.is_ok_and(|command| principal.decide(command, request.as_request(), db).is_ok())
+        };
+        let may_replicate = || may_run(&["sync"]) || may_run(&["psync", "?", "-1"]);
+        let loses_stream = (self.modes.contains(Modes::MONITOR) && !may_run(&["monitor"]))
+            || (self.modes.contains(Modes::REPLICA) && !may_replicate());
+        // The proxy cannot tell what state an unknown command left, so it cannot check it.
+        let probe = || OwnedRequest::from_args(&["unknown"]);
+        let loses_opaque_state = self.modes.contains(Modes::UNKNOWN_STATE)
+            && principal.decide_unknown(probe().as_request()).is_none();
+        if loses_stream || loses_opaque_state || !self.subscriptions.are_allowed(&principal, db) {
+            self.evict(env);
+        }
+        self.check_blocked_request(&principal, env);
+    }
+}

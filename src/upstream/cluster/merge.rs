@@ -1,0 +1,156 @@
+//! Joins the replies of several nodes into the one that a single server would give.
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+
+use crate::client::aborted_because;
+use crate::resp::{Frame, Protocol, Value};
+
+/// Room for 1,024 primaries in a `SCAN` cursor; Redis advises at most 1,000 nodes.
+pub(super) const SCAN_NODE_BITS: u32 = 10;
+
+pub(super) enum Merge {
+    /// There is one reply, and it stays as it is.
+    Only,
+    /// The reply to a script that was sent as a transaction of one command.
+    Script,
+    AllSucceed,
+    AnySucceeds,
+    Sum,
+    /// Lists of names and counts, in the same order from each node.
+    SumEach,
+    /// Numbers, or lists of them.
+    Least,
+    Union,
+    AnyKey,
+    /// For each element of the result, the reply that it is the next element of.
+    Interleave(Vec<usize>),
+    /// A page of `SCAN` from the primary at `index`.
+    Page {
+        index: usize,
+        nodes: usize,
+    },
+}
+
+impl Merge {
+    pub fn apply(&self, replies: &[Frame<'_>], protocol: Protocol) -> Vec<u8> {
+        let mut errors = replies.iter().filter(|reply| reply.error().is_some());
+        let chosen = match self {
+            Self::AnySucceeds => {
+                let is_idle = |reply: &&Frame<'_>| reply.0.starts_with(b"-NOTBUSY");
+                let success = replies.iter().find(|reply| reply.error().is_none());
+                success
+                    .or_else(|| errors.find(|reply| !is_idle(reply)))
+                    .or(replies.first())
+            }
+            Self::Script => {
+                return replies
+                    .iter()
+                    .flat_map(|reply| unwrap_script(*reply))
+                    .collect();
+            }
+            Self::Only | Self::AllSucceed => errors.next().or(replies.first()),
+            _ => errors.next(),
+        };
+        if let Some(reply) = chosen {
+            return reply.0.to_vec();
+        }
+        let unexpected =
+            || Value::error("ERR the Cluster's nodes gave replies that cannot be joined");
+        self.join(replies)
+            .unwrap_or_else(unexpected)
+            .encoded(protocol)
+    }
+
+    fn join(&self, replies: &[Frame<'_>]) -> Option<Value> {
+        let lists = || {
+            replies
+                .iter()
+                .map(|reply| reply.elements())
+                .collect::<Option<Vec<_>>>()
+        };
+        Some(match self {
+            Self::Only | Self::Script | Self::AllSucceed | Self::AnySucceeds => return None,
+            Self::Sum => combine(replies.iter().copied(), i64::saturating_add)?,
+            Self::Least if replies.first()?.integer().is_some() => {
+                combine(replies.iter().copied(), i64::min)?
+            }
+            Self::Least | Self::SumEach => {
+                let how = if matches!(self, Self::Least) {
+                    i64::min
+                } else {
+                    i64::saturating_add
+                };
+                let mut lists = lists()?;
+                let mut joined = Vec::new();
+                while let Some(row) = lists
+                    .iter_mut()
+                    .map(Iterator::next)
+                    .collect::<Option<Vec<_>>>()
+                {
+                    joined
+                        .push(combine(row.iter().copied(), how).unwrap_or(as_it_is(*row.first()?)));
+                }
+                Value::Array(joined)
+            }
+            Self::Union => {
+                let names: BTreeSet<_> = lists()?
+                    .into_iter()
+                    .flatten()
+                    .filter_map(Frame::text)
+                    .collect();
+                Value::strings(names)
+            }
+            Self::AnyKey => {
+                let random = RandomState::new();
+                let keys = replies.iter().filter_map(|reply| reply.text());
+                keys.min_by_key(|key| random.hash_one(key))
+                    .map_or(Value::Null, Value::bulk)
+            }
+            Self::Interleave(order) => {
+                let mut lists = lists()?;
+                let next = |piece: &usize| lists.get_mut(*piece)?.next().map(as_it_is);
+                Value::Array(order.iter().map(next).collect::<Option<_>>()?)
+            }
+            Self::Page { index, nodes } => {
+                let page = replies.first()?;
+                let cursor: u64 = str::from_utf8(page.topic()?).ok()?.parse().ok()?;
+                let cursor = match cursor {
+                    0 => ((index + 1) % nodes) as u64,
+                    _ => cursor.checked_mul(1 << SCAN_NODE_BITS)? + *index as u64,
+                };
+                Value::Array(vec![
+                    Value::bulk(cursor.to_string()),
+                    as_it_is(page.element(1)?),
+                ])
+            }
+        })
+    }
+}
+
+fn unwrap_script(reply: Frame<'_>) -> Vec<u8> {
+    let cause = reply
+        .error()
+        .and_then(|error| error.strip_prefix(&aborted_because(b"")[..]));
+    let Some(cause) = cause else {
+        return reply.element(0).unwrap_or(reply).0.to_vec();
+    };
+    let has_code = cause
+        .iter()
+        .take_while(|byte| **byte != b' ')
+        .all(u8::is_ascii_uppercase);
+    let code: &[u8] = if has_code { b"" } else { b"ERR " };
+    Value::Error([code, cause].concat()).encoded(Protocol::Resp2)
+}
+
+fn combine<'a>(
+    numbers: impl Iterator<Item = Frame<'a>>,
+    how: fn(i64, i64) -> i64,
+) -> Option<Value> {
+    let numbers: Option<Vec<_>> = numbers.map(Frame::integer).collect();
+    numbers?.into_iter().reduce(how).map(Value::Integer)
+}
+
+fn as_it_is(frame: Frame<'_>) -> Value {
+    Value::Encoded(frame.0.to_vec())
+}

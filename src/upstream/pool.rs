@@ -1,0 +1,400 @@
+//! A worker's links: opening them, driving them, and giving them up.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use redis_protocol::resp2::types::OwnedFrame;
+use slab::Slab;
+
+use super::link::{Awaited, Closing, Connection, Link, LinkKey, Setup};
+use super::topology::{Node, Topology};
+use super::{Route, Source, Upstream, Wakeups};
+use crate::client::{ClientKey, Env, Interrupt, Lane, Profile, Session};
+
+/// An own link that nothing needs is kept this long, for a client that blocks in a loop.
+const OWN_LINGER: Duration = Duration::from_secs(1);
+const SHARED_LINGER: Duration = Duration::from_secs(60);
+/// How long a link that is being closed may take to say what it still has to.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+const SHRINK_AFTER: Duration = Duration::from_secs(1);
+const LOG_PAUSE: Duration = Duration::from_secs(1);
+
+/// A worker's clients.
+pub trait Clients {
+    /// Finds a client that has not left, and has it served later in this turn.
+    fn wake(&mut self, key: ClientKey) -> Option<(&mut Session, &mut Route)>;
+}
+
+pub struct Pool {
+    pub(super) upstream: Arc<Upstream>,
+    pub(super) topology: Arc<Topology>,
+    /// Counts the changes of `topology`.
+    pub(super) epoch: u32,
+    links: Slab<Link>,
+    shared: Vec<LinkKey>,
+    dirty: Vec<LinkKey>,
+    last_serial: u32,
+    last_logged: Option<Instant>,
+    wakeups: Wakeups,
+}
+
+impl Pool {
+    pub fn new(upstream: Arc<Upstream>, wakeups: Wakeups) -> Self {
+        let topology = upstream.topology.borrow().clone();
+        Self {
+            upstream,
+            topology,
+            epoch: 0,
+            links: Slab::new(),
+            shared: Vec::new(),
+            dirty: Vec::new(),
+            last_serial: 0,
+            last_logged: None,
+            wakeups,
+        }
+    }
+
+    #[inline]
+    pub(super) fn link(&mut self, key: LinkKey) -> Option<&mut Link> {
+        self.links
+            .get_mut(key.index as usize)
+            .filter(|link| link.key == key)
+    }
+
+    /// A link that is about to be written to.
+    #[inline]
+    pub(super) fn link_for_writing(&mut self, key: LinkKey) -> Option<&mut Link> {
+        let link = self
+            .links
+            .get_mut(key.index as usize)
+            .filter(|link| link.key == key)?;
+        if !std::mem::replace(&mut link.is_dirty, true) {
+            self.dirty.push(key);
+        }
+        Some(link)
+    }
+
+    pub(super) fn shared_link(
+        &mut self,
+        node: Option<&Node>,
+        lane: Lane,
+        profile: &Profile,
+        now: Instant,
+    ) -> Result<LinkKey, String> {
+        let fits = |key: &&LinkKey| {
+            let link = &self.links[key.index as usize];
+            link.lane == lane
+                && link.profile == *profile
+                && link.node.as_ref() == node
+                && link.closing != Closing::Retired
+        };
+        if let Some(key) = self.shared.iter().find(fits) {
+            return Ok(*key);
+        }
+        let key = self.open(node, lane, None, now);
+        self.shared.push(key);
+        if let Err(cause) = self.links[key.index as usize].adapt(profile, &self.upstream, now) {
+            self.close(key);
+            return Err(self.upstream.unavailable(&cause));
+        }
+        Ok(key)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        node: Option<&Node>,
+        lane: Lane,
+        owner: Option<ClientKey>,
+        now: Instant,
+    ) -> LinkKey {
+        self.counter(owner).fetch_add(1, Relaxed);
+        self.last_serial = self.last_serial.wrapping_add(1);
+        let slot = self.links.vacant_entry();
+        let key = LinkKey {
+            index: slot.key() as u32,
+            serial: self.last_serial,
+        };
+        let link = slot.insert(Link {
+            key,
+            node: node.cloned(),
+            lane,
+            owner,
+            profile: Profile::default(),
+            mirror: None,
+            connection: Connection::Opening(Box::pin(self.upstream.clone().connect(node.cloned()))),
+            waker: self.wakeups.waker(Source::Link(key.index)),
+            awaited: Default::default(),
+            output: Default::default(),
+            held: Default::default(),
+            pending_setup: 0,
+            reader: Default::default(),
+            upstream_id: None,
+            id_requests: Vec::new(),
+            unblocking: None,
+            closing: Closing::No,
+            active: now,
+            is_needed: owner.is_some(),
+            is_dirty: false,
+        });
+        if owner.is_some() {
+            link.set_up(&[b"CLIENT", b"ID"], Setup::Identity, now);
+        }
+        link.waker.wake_by_ref();
+        key
+    }
+
+    pub(super) fn close(&mut self, key: LinkKey) -> Option<Link> {
+        self.link(key)?;
+        let link = self.links.remove(key.index as usize);
+        self.counter(link.owner).fetch_sub(1, Relaxed);
+        if link.owner.is_none() {
+            self.shared.retain(|shared| *shared != key);
+        }
+        Some(link)
+    }
+
+    fn counter(&self, owner: Option<ClientKey>) -> &AtomicU64 {
+        let stats = &self.upstream.audit.stats;
+        if owner.is_some() {
+            &stats.own_connections
+        } else {
+            &stats.shared_connections
+        }
+    }
+
+    /// Writes the requests of this turn: one write for each link.
+    #[inline]
+    pub fn flush(&mut self, now: Instant) {
+        while let Some(key) = self.dirty.pop() {
+            if let Some(link) = self.link(key) {
+                link.is_dirty = false;
+                link.flush(now);
+            }
+        }
+    }
+
+    /// Does what a link that was woken has to do.
+    pub fn drive(
+        &mut self,
+        index: u32,
+        scratch: &mut [u8],
+        clients: &mut impl Clients,
+        env: &Env<'_>,
+    ) {
+        let Some(link) = self.links.get_mut(index as usize) else {
+            return;
+        };
+        let key = link.key;
+        if let Connection::Opening(opening) = &mut link.connection {
+            match opening.as_mut().poll(&mut Context::from_waker(&link.waker)) {
+                Poll::Pending => return,
+                Poll::Ready(Err(cause)) => return self.fail(key, &cause, clients, env),
+                Poll::Ready(Ok((_, node)))
+                    if link.node.is_none()
+                        && !self.upstream.topology.borrow().primaries.contains(&node) =>
+                {
+                    return self.fail(key, "the primary has changed", clients, env);
+                }
+                Poll::Ready(Ok((stream, node))) => link.connection = Connection::Open(stream, node),
+            }
+        }
+        if let Some(cause) = link
+            .receive(scratch, clients, &self.upstream, env)
+            .err()
+            .or_else(|| link.doom())
+        {
+            return self.fail(key, &cause, clients, env);
+        }
+        if let Some(unblocking) = &mut link.unblocking
+            && let Poll::Ready(has_worked) = unblocking
+                .as_mut()
+                .poll(&mut Context::from_waker(&link.waker))
+        {
+            link.unblocking = None;
+            if !has_worked {
+                link.closing = Closing::HangingUp;
+            }
+        }
+        self.link_for_writing(key);
+    }
+
+    /// Ends the blocked request on a link. `CLIENT UNBLOCK` keeps the link and cannot lose an
+    /// element; where that is disabled, the link is half-closed.
+    pub(super) fn interrupt(&mut self, key: LinkKey, how: Interrupt) {
+        let dialer = self.upstream.control_dialer.clone();
+        let Some(link) = self
+            .link_for_writing(key)
+            .filter(|link| link.has_blocking_request())
+        else {
+            return;
+        };
+        let mode: &[u8] = if how == Interrupt::AsTimeout {
+            b"TIMEOUT"
+        } else {
+            b"ERROR"
+        };
+        match (link.upstream_id, link.address().cloned()) {
+            (Some(id), Some(node)) if how != Interrupt::HangUp && !link.has_sent_nothing() => {
+                link.unblocking = Some(Box::pin(async move {
+                    let Ok(mut control) = dialer.connect(&node).await else {
+                        return false;
+                    };
+                    let reply = control
+                        .call(&[b"CLIENT", b"UNBLOCK", id.to_string().as_bytes(), mode])
+                        .await;
+                    matches!(reply, Ok(OwnedFrame::Integer(1)))
+                }));
+                link.waker.wake_by_ref();
+            }
+            _ => link.closing = Closing::HangingUp,
+        }
+    }
+
+    /// Closes a link, and gives an error for each request on it. None is ever sent again.
+    fn fail(&mut self, key: LinkKey, cause: &str, clients: &mut impl Clients, env: &Env<'_>) {
+        let Some(link) = self.close(key) else {
+            return;
+        };
+        let target = &self.upstream.options.target;
+        let was_interrupted = link.closing == Closing::HungUp;
+        let error = if was_interrupted {
+            "UNBLOCKED the blocked request was cancelled".into()
+        } else if link.has_sent_nothing() {
+            self.upstream.unavailable(cause)
+        } else {
+            format!(
+                "ERR upstream {target} did not answer, and the request may have been executed: {cause}"
+            )
+        };
+        if link.has_requests() && !was_interrupted {
+            self.upstream
+                .audit
+                .stats
+                .upstream_errors
+                .fetch_add(1, Relaxed);
+            if self
+                .last_logged
+                .is_none_or(|last| env.now >= last + LOG_PAUSE)
+            {
+                self.last_logged = Some(env.now);
+                tracing::warn!("requests to upstream {target} failed: {cause}");
+            }
+        }
+        if let Some((session, route)) = link.owner.and_then(|owner| clients.wake(owner)) {
+            route.forget(key);
+            session.on_own_connection_lost(cause, env);
+        }
+        for awaited in link.awaited {
+            if let Awaited::Replies(batch) = awaited
+                && let Some((session, route)) = clients.wake(batch.client)
+            {
+                for offset in 0..batch.count {
+                    route.on_reply_lost(batch.ticket.wrapping_add(offset), &error, session, env);
+                }
+            }
+        }
+    }
+
+    /// Gives up links that have stalled, closes those that nobody uses, and frees idle buffers.
+    pub fn tidy(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
+        let timeout = self.upstream.options.timeout;
+        let (mut stalled, mut unused) = (Vec::new(), Vec::new());
+        for (_, link) in &mut self.links {
+            let quiet = env.now.duration_since(link.active);
+            let is_ending = matches!(link.closing, Closing::Retired | Closing::HungUp);
+            match link.awaited.front() {
+                _ if is_ending && quiet >= LAST_WORDS => stalled.push((link.key, LAST_WORDS)),
+                Some(awaited) if awaited.is_blocking() => {}
+                Some(_) if !timeout.is_zero() && quiet >= timeout => {
+                    stalled.push((link.key, timeout))
+                }
+                Some(_) => {}
+                None if link.is_needed || link.backlog() > 0 => {}
+                None if link.closing == Closing::WhenIdle => unused.push(link.key),
+                None if quiet
+                    >= if link.owner.is_some() {
+                        OWN_LINGER
+                    } else {
+                        SHARED_LINGER
+                    } =>
+                {
+                    unused.push(link.key)
+                }
+                None => {}
+            }
+            if quiet >= SHRINK_AFTER
+                || link.output.footprint().max(link.reader.input.footprint()) > 4 << 20
+            {
+                link.output.shrink();
+                link.reader.input.shrink();
+            }
+        }
+        for (key, limit) in stalled {
+            self.upstream.suspect();
+            let cause = format!(
+                "timed out after {} with no progress",
+                humantime::format_duration(limit)
+            );
+            self.fail(key, &cause, clients, env);
+        }
+        for key in unused {
+            let owner = self.close(key).and_then(|link| link.owner);
+            if let Some((_, route)) = owner.and_then(|owner| clients.wake(owner)) {
+                route.forget(key);
+            }
+        }
+    }
+
+    /// After a change of policy, mirror users may have gone out of use; their links keep them alive.
+    pub fn release_mirrors(&mut self) {
+        for key in &self.shared {
+            let link = &mut self.links[key.index as usize];
+            if link.mirror.is_some() && link.closing == Closing::No {
+                link.closing = Closing::WhenIdle;
+            }
+        }
+    }
+
+    /// Takes up the newest topology, and leaves the nodes that are primaries no longer.
+    pub fn follow_topology(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
+        self.refresh_topology(env.now);
+        let is_demoted = |link: &&Link| {
+            link.node.is_none()
+                && link
+                    .address()
+                    .is_some_and(|node| !self.topology.primaries.contains(node))
+        };
+        let demoted: Vec<_> = self
+            .links
+            .iter()
+            .map(|(_, link)| link)
+            .filter(is_demoted)
+            .map(|link| link.key)
+            .collect();
+        for key in demoted {
+            self.fail(key, "it is no longer the primary", clients, env);
+        }
+    }
+
+    /// A Cluster node that has lost its slots redirects what it still gets, so its links may finish.
+    pub(super) fn refresh_topology(&mut self, now: Instant) {
+        let topology = self.upstream.topology.borrow().clone();
+        if Arc::ptr_eq(&topology, &self.topology) {
+            return;
+        }
+        let previous = std::mem::replace(&mut self.topology, topology);
+        self.epoch = self.epoch.wrapping_add(1);
+        let has_left = |node: &Node| {
+            previous.primaries.contains(node) && !self.topology.primaries.contains(node)
+        };
+        for (_, link) in &mut self.links {
+            if link.node.as_ref().is_some_and(has_left)
+                && matches!(link.closing, Closing::No | Closing::WhenIdle)
+            {
+                (link.closing, link.active) = (Closing::Retired, now);
+            }
+        }
+    }
+}

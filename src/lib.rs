@@ -34,6 +34,8 @@ mod server;
 mod store;
 mod upstream;
 
+pub use cli::main;
+
 /// The modules, for this repository's benchmarks and fuzz targets. Not a stable API.
 #[cfg(feature = "internals")]
 #[doc(hidden)]

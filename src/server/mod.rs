@@ -1,1 +1,17 @@
 //! Listeners, workers and shutdown.
+//!
+//! The main thread accepts connections and runs everything in the background. Each worker thread
+//! serves its share of the clients over its own links to the upstream.
+
+mod accept;
+mod config;
+mod connections;
+mod jobs;
+mod mail;
+mod memory;
+mod run;
+mod tokens;
+mod worker;
+
+pub use config::{Config, TokenOptions};
+pub use run::run;

@@ -1,0 +1,416 @@
+//! The flags of `respgate serve`.
+
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::logging::LogArgs;
+use super::values::{Switch, duration, request_size, secret, size, time_limit};
+use crate::acl::{Addresses, Isolation};
+use crate::client::ClientLimits;
+use crate::net::{ClientCertificates, ListenSpec, ServerOptions, Target, TlsOptions};
+use crate::resp::ParseLimits;
+use crate::server::{self, Config, TokenOptions};
+
+const EXAMPLES: &str = "\
+Examples:
+  respgate serve --acl-file users.acl
+  respgate serve --upstream rediss://cache.internal:6379 --upstream-password-file redis.pass \\
+      --listen tls://0.0.0.0:6380 --tls-cert-file cert.pem --tls-key-file key.pem --acl-file users.acl
+  respgate serve --upstream redis+cluster://10.0.0.1:6379,10.0.0.2:6379 --acl-file users.acl \\
+      --http 127.0.0.1:8080";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    #[command(flatten)]
+    listeners: ListenerArgs,
+    #[command(flatten)]
+    upstream: UpstreamArgs,
+    #[command(flatten)]
+    policy: PolicyArgs,
+    #[command(flatten)]
+    limits: LimitArgs,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Listeners")]
+struct ListenerArgs {
+    /// Where clients connect: HOST:PORT, tls://HOST:PORT or unix:PATH. Repeat it, or separate with commas
+    #[arg(
+        long,
+        env = "RESPGATE_LISTEN",
+        value_name = "[NAME=]ADDR",
+        default_value = "127.0.0.1:6380",
+        value_delimiter = ','
+    )]
+    listen: Vec<ListenSpec>,
+    /// Event-loop threads
+    #[arg(long, env = "RESPGATE_WORKERS", value_name = "N", default_value = "1")]
+    workers: NonZeroU16,
+    /// Serve metrics, probes, the API and the console here
+    #[arg(long, env = "RESPGATE_HTTP", value_name = "[tls://]HOST:PORT")]
+    http: Option<ListenSpec>,
+    /// A host name under which the console may be opened, besides localhost and IP addresses
+    #[arg(
+        long,
+        env = "RESPGATE_HTTP_HOST",
+        value_name = "NAME",
+        value_delimiter = ','
+    )]
+    http_host: Vec<String>,
+    /// Load balancers, whose connections must start with a PROXY header
+    #[arg(long, env = "RESPGATE_PROXY_PROTOCOL_FROM", value_name = "ADDRESSES")]
+    proxy_protocol_from: Option<Addresses>,
+    /// The certificate chain for tls:// listeners; read again when it changes
+    #[arg(
+        long,
+        env = "RESPGATE_TLS_CERT_FILE",
+        value_name = "FILE",
+        requires = "tls_key_file"
+    )]
+    tls_cert_file: Option<PathBuf>,
+    /// Its private key
+    #[arg(
+        long,
+        env = "RESPGATE_TLS_KEY_FILE",
+        value_name = "FILE",
+        requires = "tls_cert_file"
+    )]
+    tls_key_file: Option<PathBuf>,
+    /// The authorities that sign client certificates
+    #[arg(
+        long,
+        env = "RESPGATE_TLS_CA_CERT_FILE",
+        value_name = "FILE",
+        requires = "tls_cert_file"
+    )]
+    tls_ca_cert_file: Option<PathBuf>,
+    /// Whether clients must show a certificate [default: yes with --tls-ca-cert-file, else no]
+    #[arg(
+        long,
+        env = "RESPGATE_TLS_AUTH_CLIENTS",
+        value_name = "WHEN",
+        requires = "tls_cert_file"
+    )]
+    tls_auth_clients: Option<AuthClients>,
+    /// CN logs a client in as the user that its certificate's common name names
+    #[arg(
+        long,
+        env = "RESPGATE_TLS_AUTH_CLIENTS_USER",
+        value_name = "FIELD",
+        default_value = "off",
+        ignore_case = true
+    )]
+    tls_auth_clients_user: UserField,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum AuthClients {
+    No,
+    Optional,
+    Yes,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum UserField {
+    Off,
+    #[value(name = "CN")]
+    CommonName,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Upstream")]
+struct UpstreamArgs {
+    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, rediss://…, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]
+    #[arg(
+        long,
+        env = "RESPGATE_UPSTREAM",
+        value_name = "URL",
+        default_value = "127.0.0.1:6379",
+        hide_env_values = true
+    )]
+    upstream: String,
+    /// The upstream's password, in place of one in the URL
+    #[arg(long, env = "RESPGATE_UPSTREAM_PASSWORD_FILE", value_name = "FILE")]
+    upstream_password_file: Option<PathBuf>,
+    /// The longest wait with no progress; blocking commands are exempt, and 0 means no limit
+    #[arg(long, env = "RESPGATE_UPSTREAM_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = time_limit)]
+    upstream_timeout: Duration,
+    /// The user for Sentinels
+    #[arg(long, env = "RESPGATE_SENTINEL_USER", value_name = "NAME")]
+    sentinel_user: Option<String>,
+    /// The password for Sentinels
+    #[arg(long, env = "RESPGATE_SENTINEL_PASSWORD_FILE", value_name = "FILE")]
+    sentinel_password_file: Option<PathBuf>,
+    /// The authorities that sign the upstream's and the store's certificates [default: the system's]
+    #[arg(long, env = "RESPGATE_UPSTREAM_TLS_CA_CERT_FILE", value_name = "FILE")]
+    upstream_tls_ca_cert_file: Option<PathBuf>,
+    /// A client certificate to show them
+    #[arg(
+        long,
+        env = "RESPGATE_UPSTREAM_TLS_CERT_FILE",
+        value_name = "FILE",
+        requires = "upstream_tls_key_file"
+    )]
+    upstream_tls_cert_file: Option<PathBuf>,
+    /// Its private key
+    #[arg(
+        long,
+        env = "RESPGATE_UPSTREAM_TLS_KEY_FILE",
+        value_name = "FILE",
+        requires = "upstream_tls_cert_file"
+    )]
+    upstream_tls_key_file: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Policy")]
+struct PolicyArgs {
+    /// The policy file. Without one, loopback clients are Redis's open default user
+    #[arg(long, env = "RESPGATE_ACL_FILE", value_name = "FILE")]
+    acl_file: Option<PathBuf>,
+    /// A Redis in which several proxies keep one policy; never the upstream
+    #[arg(
+        long,
+        env = "RESPGATE_POLICY_STORE",
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    policy_store: Option<String>,
+    /// The store's password, in place of one in the URL
+    #[arg(
+        long,
+        env = "RESPGATE_POLICY_STORE_PASSWORD_FILE",
+        value_name = "FILE",
+        requires = "policy_store"
+    )]
+    policy_store_password_file: Option<PathBuf>,
+    /// Whether commands that name no key (KEYS, FLUSHALL) are confined too
+    #[arg(
+        long,
+        env = "RESPGATE_ISOLATION",
+        value_name = "MODE",
+        default_value = "strict"
+    )]
+    isolation: Isolation,
+    /// Run restricted users' scripts as mirror users, where the upstream has ACLs
+    #[arg(
+        long,
+        env = "RESPGATE_SCRIPT_MIRRORS",
+        value_name = "SWITCH",
+        default_value = "yes"
+    )]
+    script_mirrors: Switch,
+    /// The channels that a new user may use
+    #[arg(
+        long,
+        env = "RESPGATE_ACL_PUBSUB_DEFAULT",
+        value_name = "RULE",
+        default_value = "resetchannels"
+    )]
+    acl_pubsub_default: PubsubDefault,
+    /// Entries that ACL LOG keeps
+    #[arg(
+        long,
+        env = "RESPGATE_ACLLOG_MAX_LEN",
+        value_name = "N",
+        default_value = "128"
+    )]
+    acllog_max_len: usize,
+    /// Write denials, logins and policy changes here as JSON lines; - is standard output
+    #[arg(long, env = "RESPGATE_AUDIT_LOG", value_name = "FILE")]
+    audit_log: Option<PathBuf>,
+    /// An HMAC secret, a PEM public key or a JWKS, for users with the jwt rule; read again when it changes
+    #[arg(long, env = "RESPGATE_JWT_KEY", value_name = "FILE")]
+    jwt_key: Option<PathBuf>,
+    /// The issuer that tokens must name
+    #[arg(
+        long,
+        env = "RESPGATE_JWT_ISSUER",
+        value_name = "TEXT",
+        requires = "jwt_key"
+    )]
+    jwt_issuer: Option<String>,
+    /// The audience that tokens must name
+    #[arg(
+        long,
+        env = "RESPGATE_JWT_AUDIENCE",
+        value_name = "TEXT",
+        requires = "jwt_key"
+    )]
+    jwt_audience: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum PubsubDefault {
+    Resetchannels,
+    Allchannels,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Limits")]
+struct LimitArgs {
+    /// Clients at a time
+    #[arg(
+        long,
+        env = "RESPGATE_MAXCLIENTS",
+        value_name = "N",
+        default_value = "65000"
+    )]
+    maxclients: NonZeroU32,
+    /// The time to finish a TLS handshake, and again to log in; 0 means no limit
+    #[arg(long, env = "RESPGATE_LOGIN_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = time_limit)]
+    login_timeout: Duration,
+    /// The longest delay of a login from an address that keeps failing; 0 means none
+    #[arg(long, env = "RESPGATE_LOGIN_DELAY", value_name = "TIME", default_value = "1s", value_parser = duration)]
+    login_delay: Duration,
+    /// The size of one argument
+    #[arg(long, env = "RESPGATE_PROTO_MAX_BULK_LEN", value_name = "SIZE", default_value = "512mb", value_parser = request_size)]
+    proto_max_bulk_len: usize,
+    /// Arguments in one request
+    #[arg(
+        long,
+        env = "RESPGATE_MAX_ARGUMENTS",
+        value_name = "N",
+        default_value = "16777216"
+    )]
+    max_arguments: NonZeroU32,
+    /// One client's unprocessed input, with its queued transaction
+    #[arg(long, env = "RESPGATE_CLIENT_QUERY_BUFFER_LIMIT", value_name = "SIZE", default_value = "1gb", value_parser = request_size)]
+    client_query_buffer_limit: usize,
+    /// One client's unread replies
+    #[arg(long, env = "RESPGATE_CLIENT_OUTPUT_BUFFER_LIMIT", value_name = "SIZE", default_value = "1gb", value_parser = size)]
+    client_output_buffer_limit: usize,
+    /// The same for a subscriber or a monitor
+    #[arg(long, env = "RESPGATE_PUBSUB_OUTPUT_BUFFER_LIMIT", value_name = "SIZE", default_value = "32mb", value_parser = size)]
+    pubsub_output_buffer_limit: usize,
+    /// All clients' buffers together; beyond it the largest client is closed
+    #[arg(long, env = "RESPGATE_MAXMEMORY_CLIENTS", value_name = "SIZE", default_value = "4gb", value_parser = size)]
+    maxmemory_clients: usize,
+    /// One user's clients that need an upstream connection of their own at a time
+    #[arg(
+        long,
+        env = "RESPGATE_MAX_OWN_CONNECTIONS",
+        value_name = "N",
+        default_value = "5000"
+    )]
+    max_own_connections: u32,
+    /// The size of the policy
+    #[arg(long, env = "RESPGATE_MAX_POLICY_SIZE", value_name = "SIZE", default_value = "64mb", value_parser = size)]
+    max_policy_size: usize,
+    /// How long requests in flight may take after SIGTERM
+    #[arg(long, env = "RESPGATE_SHUTDOWN_TIMEOUT", value_name = "TIME", default_value = "5s", value_parser = duration)]
+    shutdown_timeout: Duration,
+}
+
+pub(super) fn run(args: Args) -> ExitCode {
+    args.log.start();
+    match args.into_config().map_err(Into::into).and_then(server::run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            tracing::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+impl Args {
+    fn into_config(self) -> Result<Config, String> {
+        let Self {
+            listeners,
+            upstream,
+            policy,
+            limits,
+            ..
+        } = self;
+        let store = policy.policy_store.as_ref().map(|url| {
+            upstream.target(
+                "--policy-store",
+                url,
+                policy.policy_store_password_file.as_ref(),
+            )
+        });
+        Ok(Config {
+            tls: listeners.tls(),
+            listen: listeners.listen,
+            balancers: listeners.proxy_protocol_from,
+            http: listeners.http,
+            http_hosts: listeners.http_host,
+            workers: listeners.workers.get().into(),
+            upstream: upstream.target(
+                "--upstream",
+                &upstream.upstream,
+                upstream.upstream_password_file.as_ref(),
+            )?,
+            upstream_timeout: upstream.upstream_timeout,
+            script_mirrors: policy.script_mirrors == Switch::Yes,
+            acl_file: policy.acl_file,
+            policy_store: store.transpose()?,
+            isolation: policy.isolation,
+            all_channels_by_default: policy.acl_pubsub_default == PubsubDefault::Allchannels,
+            tokens: policy.jwt_key.map(|key_file| TokenOptions {
+                key_file,
+                issuer: policy.jwt_issuer,
+                audience: policy.jwt_audience,
+            }),
+            login_delay: limits.login_delay,
+            acllog_max_len: policy.acllog_max_len,
+            audit_log: policy.audit_log,
+            limits: ClientLimits {
+                parse: ParseLimits {
+                    arguments: limits.max_arguments.get() as usize,
+                    bulk_bytes: limits.proto_max_bulk_len,
+                },
+                input: limits.client_query_buffer_limit,
+                output: limits.client_output_buffer_limit,
+                subscriber_output: limits.pubsub_output_buffer_limit,
+                login_timeout: limits.login_timeout,
+            },
+            max_clients: limits.maxclients.get().into(),
+            max_client_memory: limits.maxmemory_clients as u64,
+            max_own_connections: limits.max_own_connections.into(),
+            max_policy_size: limits.max_policy_size,
+            shutdown_timeout: limits.shutdown_timeout,
+        })
+    }
+}
+
+impl ListenerArgs {
+    fn tls(&self) -> Option<TlsOptions> {
+        Some(TlsOptions {
+            cert_file: self.tls_cert_file.clone()?,
+            key_file: self.tls_key_file.clone()?,
+            ca_file: self.tls_ca_cert_file.clone(),
+            client_certificates: match (self.tls_auth_clients, &self.tls_ca_cert_file) {
+                (Some(AuthClients::No), _) | (None, None) => ClientCertificates::No,
+                (Some(AuthClients::Optional), _) => ClientCertificates::Optional,
+                (Some(AuthClients::Yes), _) | (None, Some(_)) => ClientCertificates::Required,
+            },
+            user_from_name: self.tls_auth_clients_user == UserField::CommonName,
+        })
+    }
+}
+
+impl UpstreamArgs {
+    fn target(
+        &self,
+        flag: &str,
+        url: &str,
+        password_file: Option<&PathBuf>,
+    ) -> Result<Target, String> {
+        let options = ServerOptions {
+            password: secret(password_file.map(PathBuf::as_path))?,
+            sentinel_user: self.sentinel_user.clone(),
+            sentinel_password: secret(self.sentinel_password_file.as_deref())?,
+            ca_file: self.upstream_tls_ca_cert_file.clone(),
+            cert_file: self.upstream_tls_cert_file.clone(),
+            key_file: self.upstream_tls_key_file.clone(),
+            timeout: self.upstream_timeout,
+        };
+        Target::parse(url, &options).map_err(|error| format!("{flag}: {error}"))
+    }
+}

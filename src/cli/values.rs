@@ -1,0 +1,64 @@
+//! Reads the values of flags: sizes, durations, switches and secrets.
+
+use std::path::Path;
+use std::time::Duration;
+
+/// Offsets into a request are 32 bits wide.
+const LARGEST_REQUEST: u64 = u32::MAX as u64 - (16 << 20);
+/// Longer than any process runs, and short enough to add to any instant.
+const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(super) enum Switch {
+    Yes,
+    No,
+}
+
+/// `kb`, `mb` and `gb` are powers of 1024, as in Redis.
+pub(super) fn size(text: &str) -> Result<usize, String> {
+    let bytes = parse_size::Config::new().with_binary().parse_size(text);
+    match bytes.ok().and_then(|bytes| usize::try_from(bytes).ok()) {
+        Some(bytes @ 1..) => Ok(bytes),
+        _ => Err("expected a size above zero, such as 4096, 64kb, 32mb or 1gb".into()),
+    }
+}
+
+pub(super) fn request_size(text: &str) -> Result<usize, String> {
+    Some(size(text)?)
+        .filter(|bytes| *bytes as u64 <= LARGEST_REQUEST)
+        .ok_or("must be below 4gb".into())
+}
+
+/// A bare number is seconds, as in Redis.
+pub(super) fn duration(text: &str) -> Result<Duration, String> {
+    let duration = text
+        .parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text));
+    duration
+        .map(|duration| duration.min(LONGEST))
+        .map_err(|_| "expected a duration, such as 500ms, 60s or 5m".into())
+}
+
+/// Zero means no limit.
+pub(super) fn time_limit(text: &str) -> Result<Duration, String> {
+    duration(text).map(|limit| if limit.is_zero() { LONGEST } else { limit })
+}
+
+/// The file's content, without the line ending that editors and `echo` add.
+pub(super) fn secret(path: Option<&Path>) -> Result<Option<Vec<u8>>, String> {
+    let read = |path: &Path| {
+        let bytes = std::fs::read(path)
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        let line = bytes.strip_suffix(b"\n").unwrap_or(bytes);
+        match line.strip_suffix(b"\r").unwrap_or(line) {
+            [] => Err(format!(
+                "{} is empty, and should hold a password",
+                path.display()
+            )),
+            secret => Ok(secret.to_vec()),
+        }
+    };
+    path.map(read).transpose()
+}

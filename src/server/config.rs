@@ -1,0 +1,44 @@
+//! All that `run` needs to know.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::acl::{Addresses, Isolation};
+use crate::client::ClientLimits;
+use crate::net::{ListenSpec, Target, TlsOptions};
+
+pub struct Config {
+    pub listen: Vec<ListenSpec>,
+    pub tls: Option<TlsOptions>,
+    /// Who may, and must, start with a PROXY header.
+    pub balancers: Option<Addresses>,
+    pub http: Option<ListenSpec>,
+    pub http_hosts: Vec<String>,
+    pub workers: usize,
+
+    pub upstream: Target,
+    pub upstream_timeout: Duration,
+    pub script_mirrors: bool,
+
+    pub acl_file: Option<PathBuf>,
+    pub policy_store: Option<Target>,
+    pub isolation: Isolation,
+    pub all_channels_by_default: bool,
+    pub tokens: Option<TokenOptions>,
+    pub login_delay: Duration,
+    pub acllog_max_len: usize,
+    pub audit_log: Option<PathBuf>,
+
+    pub limits: ClientLimits,
+    pub max_clients: u64,
+    pub max_client_memory: u64,
+    pub max_own_connections: u64,
+    pub max_policy_size: usize,
+    pub shutdown_timeout: Duration,
+}
+
+pub struct TokenOptions {
+    pub key_file: PathBuf,
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+}

@@ -1,0 +1,152 @@
+//! A worker's clients: each a socket, a session and a route.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use futures_util::future::BoxFuture;
+use slab::Slab;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::accept::Seat;
+use super::mail::Receipt;
+use crate::client::{ClientKey, Env, Session};
+use crate::net::Stream;
+use crate::resp::Value;
+use crate::upstream::{Clients, Pool, Route};
+
+/// Reads of one client in a turn, before the others get theirs. The last only finds nothing.
+const READS_PER_TURN: usize = 2;
+
+pub(super) struct Connection {
+    pub stream: Stream,
+    pub session: Session,
+    pub route: Route,
+    pub waker: Waker,
+    pub job: Option<BoxFuture<'static, Value>>,
+    /// Held until a blocked request that has lost its right is over.
+    pub receipts: Vec<Receipt>,
+    /// The socket has not been read to the end, so it will not wake the client.
+    pub has_unread: bool,
+    /// TLS holds bytes that the socket would not take.
+    pub has_unflushed: bool,
+    /// It is in the list of clients to finish in this turn.
+    pub is_due: bool,
+    pub was_active: bool,
+    pub timer: Option<Instant>,
+    pub counted_memory: u64,
+    pub seat: Seat,
+}
+
+impl Connection {
+    /// Reads what has come, and handles the requests in it.
+    #[inline]
+    pub fn read(
+        &mut self,
+        scratch: &mut [u8],
+        pool: &mut Pool,
+        env: &Env<'_>,
+        is_current: impl Fn() -> bool,
+    ) {
+        self.has_unread = true;
+        for _ in 0..READS_PER_TURN {
+            if !self.session.wants_input() {
+                return;
+            }
+            let mut read = ReadBuf::new(scratch);
+            match Pin::new(&mut self.stream)
+                .poll_read(&mut Context::from_waker(&self.waker), &mut read)
+            {
+                Poll::Pending => return self.has_unread = false,
+                Poll::Ready(Ok(())) if read.filled().is_empty() => self.session.input_ended(),
+                Poll::Ready(Ok(())) if is_current() => {
+                    self.route
+                        .advance(&mut self.session, read.filled(), pool, env)
+                }
+                // These may have been sent after a change to the policy that `env` is too old for.
+                Poll::Ready(Ok(())) => return self.session.store_input(read.filled()),
+                Poll::Ready(Err(_)) => self.session.output_failed(),
+            }
+        }
+    }
+
+    #[inline]
+    pub fn write(&mut self, env: &Env<'_>) {
+        let mut context = Context::from_waker(&self.waker);
+        loop {
+            let output = self.session.writable(env);
+            if output.is_empty() {
+                break;
+            }
+            self.has_unflushed = true;
+            match Pin::new(&mut self.stream).poll_write(&mut context, output) {
+                Poll::Pending => return,
+                Poll::Ready(Ok(0) | Err(_)) => self.session.output_failed(),
+                Poll::Ready(Ok(count)) => self.session.written(count),
+            }
+        }
+        if self.has_unflushed {
+            self.has_unflushed = Pin::new(&mut self.stream)
+                .poll_flush(&mut context)
+                .is_pending();
+        }
+    }
+
+    /// Gives the session the result of its job, if that is there.
+    #[inline]
+    pub fn poll_job(&mut self) {
+        if let Some(job) = &mut self.job
+            && let Poll::Ready(result) = job.as_mut().poll(&mut Context::from_waker(&self.waker))
+        {
+            self.job = None;
+            self.session.job_done(result);
+        }
+    }
+}
+
+/// Ends TLS properly, if that can be done at once.
+pub(super) fn say_goodbye(stream: &mut Stream) {
+    let _ = Pin::new(stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+}
+
+#[derive(Default)]
+pub(super) struct Connections {
+    pub slab: Slab<Box<Connection>>,
+    /// The slots of the clients to finish in this turn.
+    pub due: Vec<u32>,
+}
+
+impl Connections {
+    /// Finds the client in a slot, and has it finished in this turn.
+    #[inline]
+    pub fn wake_slot(&mut self, slot: u32) -> Option<&mut Connection> {
+        let connection = self.slab.get_mut(slot as usize)?;
+        if !std::mem::replace(&mut connection.is_due, true) {
+            self.due.push(slot);
+        }
+        Some(connection)
+    }
+
+    #[inline]
+    pub fn wake_client(&mut self, key: ClientKey) -> Option<&mut Connection> {
+        self.wake_slot(key.slot)
+            .filter(|connection| connection.session.key() == key)
+    }
+
+    pub fn wake_all(&mut self, mut visit: impl FnMut(&mut Connection)) {
+        for (slot, connection) in &mut self.slab {
+            if !std::mem::replace(&mut connection.is_due, true) {
+                self.due.push(slot as u32);
+            }
+            visit(connection);
+        }
+    }
+}
+
+impl Clients for Connections {
+    #[inline]
+    fn wake(&mut self, key: ClientKey) -> Option<(&mut Session, &mut Route)> {
+        let connection = self.wake_client(key)?;
+        Some((&mut connection.session, &mut connection.route))
+    }
+}

@@ -1,0 +1,396 @@
+//! A worker's event loop. In each turn it reads all that is ready, makes one write to each
+//! link, and one to each client that has replies.
+
+use std::collections::BTreeSet;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::future::BoxFuture;
+use slab::Slab;
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::accept::{Seat, admit};
+use super::connections::{Connection, Connections};
+use super::jobs::Shared;
+use super::mail::Mail;
+use crate::client::{Env, Origin, Session};
+use crate::net::Arrival;
+use crate::resp::Value;
+use crate::upstream::{Pool, Route, Source, Wakeups};
+
+/// The most that is read from a socket at once.
+const SCRATCH_BYTES: usize = 128 << 10;
+const TIDY_EVERY: Duration = Duration::from_millis(100);
+/// A client that is idle from one such round to the next gives back its buffers.
+const SHRINK_EVERY: Duration = Duration::from_millis(500);
+
+type Admission = BoxFuture<'static, Option<(Arrival, Seat)>>;
+
+pub(super) struct Worker {
+    index: u32,
+    shared: Arc<Shared>,
+    clients: Connections,
+    arrivals: Slab<(Admission, Waker)>,
+    pool: Pool,
+    wakeups: Wakeups,
+    ready: Vec<Source>,
+    timers: BTreeSet<(Instant, u32)>,
+    next_tidy: Instant,
+    next_shrink: Instant,
+    /// Set once the proxy is stopping: when the clients that are left are evicted.
+    stop_by: Option<Instant>,
+    scratch: Box<[u8]>,
+}
+
+impl Worker {
+    pub fn new(index: u32, shared: Arc<Shared>) -> Self {
+        let wakeups = Wakeups::default();
+        Self {
+            index,
+            pool: Pool::new(shared.upstream.clone(), wakeups.clone()),
+            shared,
+            clients: Connections::default(),
+            arrivals: Slab::new(),
+            wakeups,
+            ready: Vec::new(),
+            timers: BTreeSet::new(),
+            next_tidy: Instant::now(),
+            next_shrink: Instant::now(),
+            stop_by: None,
+            scratch: vec![0; SCRATCH_BYTES].into(),
+        }
+    }
+
+    /// Returns when it has been told to stop and its last client has gone.
+    pub async fn run(mut self, mut mailbox: UnboundedReceiver<Mail>) {
+        let shared = self.shared.clone();
+        let cell = &shared.gateway.services.policy;
+        let (mut version, mut policy) = (cell.version(), cell.load());
+        let mut alarm = pin!(tokio::time::sleep_until(self.next_tidy.into()));
+        let mut mail = Vec::new();
+        while self.stop_by.is_none() || !self.clients.slab.is_empty() {
+            let first_timer = self
+                .timers
+                .first()
+                .map_or(self.next_tidy, |(at, _)| self.next_tidy.min(*at));
+            if alarm.deadline() != first_timer.into() {
+                alarm.as_mut().reset(first_timer.into());
+            }
+            if !self.wakeups.is_empty() {
+                // Work is left over, but the sockets must get their say first.
+                tokio::task::yield_now().await;
+            }
+            poll_fn(|context| {
+                let has_mail = matches!(
+                    mailbox.poll_recv_many(context, &mut mail, usize::MAX),
+                    Poll::Ready(1..)
+                );
+                match has_mail || self.wakeups.poll(context.waker()) {
+                    true => Poll::Ready(()),
+                    false => alarm.as_mut().poll(context),
+                }
+            })
+            .await;
+            if version != cell.version() {
+                (version, policy) = (cell.version(), cell.load());
+            }
+            let (now, time) = (Instant::now(), SystemTime::now());
+            let env = Env {
+                gateway: &shared.gateway,
+                policy: &policy,
+                version,
+                now,
+                time,
+            };
+            mail.drain(..).for_each(|mail| self.take_mail(mail, &env));
+            self.turn(&env);
+        }
+    }
+
+    #[inline]
+    fn turn(&mut self, env: &Env<'_>) {
+        let cell = &env.gateway.services.policy;
+        let is_current = || cell.version() == env.version;
+        let mut ready = std::mem::take(&mut self.ready);
+        self.wakeups.take_into(&mut ready);
+        for source in ready.drain(..) {
+            match source {
+                Source::Link(index) => {
+                    self.pool
+                        .drive(index, &mut self.scratch, &mut self.clients, env)
+                }
+                Source::Arrival(index) => self.poll_arrival(index, env),
+                Source::Client(slot) => {
+                    if let Some(client) = self.clients.wake_slot(slot) {
+                        client.poll_job();
+                        client.read(&mut self.scratch, &mut self.pool, env, is_current);
+                    }
+                }
+            }
+        }
+        self.ready = ready;
+        self.keep_time(env);
+        // The upstream can work on these while the clients are written to.
+        self.pool.flush(env.now);
+        let mut next = 0;
+        while let Some(&slot) = self.clients.due.get(next) {
+            self.finish(slot, env, is_current());
+            next += 1;
+        }
+        self.clients.due.clear();
+        self.pool.flush(env.now);
+        if self.shared.memory.excessive_share().is_some() {
+            self.drop_largest(env);
+        }
+    }
+
+    /// Lets a client go on after whatever has happened to it, and writes its replies.
+    #[inline]
+    fn finish(&mut self, slot: u32, env: &Env<'_>, is_policy_current: bool) {
+        let Some(client) = self.clients.slab.get_mut(slot as usize) else {
+            return;
+        };
+        (client.is_due, client.was_active) = (false, true);
+        if !is_policy_current {
+            return client.waker.wake_by_ref();
+        }
+        client
+            .route
+            .advance(&mut client.session, &[], &mut self.pool, env);
+        client.write(env);
+        if let Some(job) = client.session.take_job() {
+            client.job = Some(Box::pin(self.shared.clone().run(job)));
+            client.waker.wake_by_ref();
+        }
+        if !client.receipts.is_empty() && !client.session.is_being_interrupted() {
+            client.receipts = Vec::new();
+        }
+        if client.session.is_over(env.now, client.has_unflushed) {
+            return self.close(slot, env);
+        }
+        if client.session.has_work()
+            || client.route.has_work()
+            || (client.has_unread && client.session.wants_input())
+        {
+            client.waker.wake_by_ref();
+        }
+        let deadline = client
+            .session
+            .deadline(env.now)
+            .into_iter()
+            .chain(client.route.deadline())
+            .min();
+        if deadline != client.timer {
+            client
+                .timer
+                .inspect(|at| _ = self.timers.remove(&(*at, slot)));
+            self.timers.extend(deadline.map(|at| (at, slot)));
+            client.timer = deadline;
+        }
+        let footprint = client.session.footprint() + client.route.footprint();
+        self.shared
+            .memory
+            .count(&mut client.counted_memory, footprint);
+    }
+
+    fn close(&mut self, slot: u32, env: &Env<'_>) {
+        let Some(mut client) = self.clients.slab.try_remove(slot as usize) else {
+            return;
+        };
+        client.route.close(&mut self.pool);
+        client
+            .timer
+            .inspect(|at| _ = self.timers.remove(&(*at, slot)));
+        self.shared.memory.count(&mut client.counted_memory, 0);
+        // The client is off every list before it can see the connection close.
+        let Connection {
+            mut stream,
+            session,
+            seat,
+            ..
+        } = *client;
+        session.close(env);
+        drop(seat);
+        super::connections::say_goodbye(&mut stream);
+    }
+
+    fn take_mail(&mut self, mail: Mail, env: &Env<'_>) {
+        match mail {
+            Mail::Accepted(accepted, seat) => {
+                let slot = self.arrivals.vacant_entry();
+                let waker = self.wakeups.waker(Source::Arrival(slot.key() as u32));
+                waker.wake_by_ref();
+                let limit = env.gateway.services.limits.login_timeout;
+                slot.insert((Box::pin(admit(accepted, seat, limit)), waker));
+            }
+            Mail::PolicyChanged(receipt) => {
+                self.pool.release_mirrors();
+                self.clients
+                    .wake_all(|client| client.receipts.push(receipt.clone()));
+            }
+            Mail::TopologyChanged => self.pool.follow_topology(&mut self.clients, env),
+            Mail::Kill(key, receipt) => {
+                if let Some(client) = self.clients.wake_client(key) {
+                    client.session.evict(env);
+                    client.receipts.push(receipt);
+                }
+            }
+            Mail::Unblock(key, how, answer) => {
+                let was_blocked = self
+                    .clients
+                    .wake_client(key)
+                    .is_some_and(|client| client.session.unblock(how));
+                let _ = answer.send(Value::Integer(was_blocked.into()));
+            }
+            Mail::Pin(key, answer) => {
+                if let Some(client) = self.clients.wake_client(key) {
+                    client
+                        .route
+                        .pin(&mut client.session, answer, &mut self.pool, env.now);
+                }
+            }
+            Mail::Stop(deadline) => {
+                self.stop_by = Some(deadline);
+                self.arrivals.clear();
+                let (scratch, pool) = (&mut self.scratch, &mut self.pool);
+                self.clients.wake_all(|client| {
+                    client.read(scratch, pool, env, || false);
+                    client.session.wind_down();
+                });
+            }
+        }
+    }
+
+    fn poll_arrival(&mut self, index: u32, env: &Env<'_>) {
+        let Some((admission, waker)) = self.arrivals.get_mut(index as usize) else {
+            return;
+        };
+        let Poll::Ready(admitted) = admission.as_mut().poll(&mut Context::from_waker(waker)) else {
+            return;
+        };
+        drop(self.arrivals.remove(index as usize));
+        let Some((
+            Arrival {
+                stream,
+                peer,
+                address,
+                local_address,
+                certificate_user,
+            },
+            seat,
+        )) = admitted
+        else {
+            return;
+        };
+        let entry = self.clients.slab.vacant_entry();
+        let (worker, slot) = (self.index, entry.key() as u32);
+        let origin = Origin {
+            peer,
+            address,
+            local_address,
+            certificate_user,
+            worker,
+            slot,
+        };
+        let waker = self.wakeups.waker(Source::Client(slot));
+        // Who the client is without AUTH must be settled by the newest policy.
+        let cell = &env.gateway.services.policy;
+        let (version, policy) = (cell.version(), cell.load());
+        let session = Session::new(
+            origin,
+            &Env {
+                policy: &policy,
+                version,
+                ..*env
+            },
+        );
+        waker.wake_by_ref();
+        entry.insert(Box::new(Connection {
+            stream,
+            session,
+            route: Route::default(),
+            waker,
+            job: None,
+            receipts: Vec::new(),
+            has_unread: true,
+            has_unflushed: false,
+            is_due: false,
+            was_active: true,
+            timer: None,
+            counted_memory: 0,
+            seat,
+        }));
+    }
+
+    #[inline]
+    fn keep_time(&mut self, env: &Env<'_>) {
+        while let Some(&(_, slot)) = self.timers.first().filter(|(at, _)| *at <= env.now) {
+            self.timers.pop_first();
+            if let Some(client) = self.clients.wake_slot(slot) {
+                client.timer = None;
+            }
+        }
+        if env.now >= self.next_tidy {
+            self.next_tidy = env.now + TIDY_EVERY;
+            self.tidy(env);
+        }
+    }
+
+    fn tidy(&mut self, env: &Env<'_>) {
+        self.pool.tidy(&mut self.clients, env);
+        if self.stop_by.is_some_and(|deadline| deadline <= env.now) {
+            self.clients.wake_all(|client| {
+                client
+                    .session
+                    .interrupt_with(Value::error("ERR the proxy is shutting down"));
+                client.session.evict(env);
+            });
+        }
+        if env.now >= self.next_shrink {
+            self.next_shrink = env.now + SHRINK_EVERY;
+            self.shrink(|client| {
+                !std::mem::take(&mut client.was_active) || client.counted_memory > 4 << 20
+            });
+        }
+    }
+
+    fn shrink(&mut self, mut is_chosen: impl FnMut(&mut Connection) -> bool) {
+        for (_, client) in &mut self.clients.slab {
+            if is_chosen(client) {
+                client.session.shrink();
+                let footprint = client.session.footprint() + client.route.footprint();
+                self.shared
+                    .memory
+                    .count(&mut client.counted_memory, footprint);
+            }
+        }
+    }
+
+    #[cold]
+    fn drop_largest(&mut self, env: &Env<'_>) {
+        self.shrink(|client| client.counted_memory > 0);
+        let clients = self
+            .clients
+            .slab
+            .iter_mut()
+            .filter(|(_, client)| client.session.may_be_evicted_for_memory());
+        let largest = clients.max_by_key(|(_, client)| client.counted_memory);
+        let is_excessive = |share: u64| {
+            self.shared
+                .memory
+                .excessive_share()
+                .is_some_and(|least| share >= least)
+        };
+        if let Some((slot, client)) =
+            largest.filter(|(_, client)| is_excessive(client.counted_memory))
+        {
+            let cause = "ERR all clients' buffers exceed --maxmemory-clients, and this one's are the largest";
+            client.session.evict_with(cause, env);
+            client.write(env);
+            self.close(slot as u32, env);
+        }
+    }
+}

@@ -1,1 +1,75 @@
-//! Metrics, the JSON API and the console.
+//! Metrics, probes, the JSON API and the console.
+
+mod api;
+mod assets;
+mod caller;
+mod connections;
+mod failure;
+mod guard;
+mod metrics;
+mod sessions;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::middleware::{from_fn, from_fn_with_state};
+use axum::routing::get;
+
+use crate::acl::{Learner, TokenKeys};
+use crate::audit::{Audit, LoginThrottle};
+use crate::client::Registry;
+use crate::net::Listener;
+use crate::store::Keeper;
+use failure::Failure;
+use sessions::Sessions;
+
+pub struct Context {
+    pub keeper: Keeper,
+    pub audit: Arc<Audit>,
+    pub throttle: Arc<LoginThrottle>,
+    pub tokens: Arc<ArcSwapOption<TokenKeys>>,
+    pub registry: Arc<Registry>,
+    pub learner: Arc<Learner>,
+    pub ready: Arc<dyn Fn() -> bool + Send + Sync>,
+    /// The names by which the console may be reached, beside `localhost` and IP addresses.
+    pub hosts: Vec<String>,
+}
+
+/// What every handler is given.
+struct Site {
+    context: Context,
+    sessions: Sessions,
+}
+
+type Shared = State<Arc<Site>>;
+
+/// Serves until it is dropped.
+pub async fn serve(listener: Listener, context: Context) {
+    let api = api::routes(context.keeper.max_size());
+    let sessions = Sessions::default();
+    let site = Arc::new(Site { context, sessions });
+    let console = assets::routes()
+        .nest("/api", api.layer(from_fn(guard::same_origin)))
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "There is nothing at this path."))
+        .layer(from_fn_with_state(site.clone(), guard::known_host));
+    // Scrapers and probes send whatever Host they like.
+    let router = Router::new()
+        .route("/metrics", get(metrics::scrape))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .merge(console)
+        .layer(from_fn(guard::every_request))
+        .with_state(site);
+    connections::serve(listener, router).await;
+}
+
+async fn readiness(State(site): Shared) -> (StatusCode, &'static str) {
+    if (site.context.ready)() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not ready\n")
+    }
+}

@@ -1,0 +1,182 @@
+//! The policy as text: reading it, checking a draft, and putting the draft in force.
+//!
+//! Passwords appear as their hashes. A line that comes back unchanged is saved as the file had it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{FromRequest, Request};
+use axum::http::StatusCode;
+use bstr::ByteSlice;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use similar::{ChangeTag, TextDiff};
+use tokio::task::spawn_blocking;
+
+use super::{Answer, MAX_LISTED, READ_POLICY, WRITE_POLICY};
+use crate::acl::{Diagnostic, Parsed, Policy};
+use crate::http::Failure;
+use crate::http::caller::Caller;
+use crate::store::{StoreError, version_of};
+
+/// After this the difference is still right, but may not be the shortest.
+const DIFF_TIME: Duration = Duration::from_secs(1);
+const CONTEXT_LINES: usize = 2;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Draft {
+    text: String,
+    /// Of the policy that the draft started from.
+    #[serde(default)]
+    version: String,
+}
+
+pub(super) async fn read(caller: Caller) -> Answer {
+    caller.require(READ_POLICY)?;
+    let read = move || {
+        let text = caller.policy.to_text_without_passwords();
+        json!({
+            "text": for_editing(&text),
+            "version": version_of(&text),
+            "source": caller.context().keeper.source(),
+            "read_only": why_read_only(&caller, &text),
+        })
+    };
+    Ok(Json(spawn_blocking(read).await?))
+}
+
+pub(super) async fn check(caller: Caller, request: Request) -> Answer {
+    caller.require(READ_POLICY)?;
+    let Json(draft) = Json::<Draft>::from_request(request, &()).await?;
+    let check = move || {
+        let current = caller.policy.to_text_without_passwords();
+        let mut answer = json!({
+            "outdated": !draft.version.is_empty() && draft.version != version_of(&current),
+            "errors": [], "warnings": [], "diff": [], "locks_you_out": false,
+        });
+        match parse(&caller, &draft.text) {
+            Ok(Parsed { policy, warnings }) => {
+                let next = policy.to_text_without_passwords();
+                answer["warnings"] = describe(&warnings);
+                answer["diff"] = difference(&for_editing(&current), &for_editing(&next));
+                let may_edit = |policy| {
+                    caller.could(policy, READ_POLICY) && caller.could(policy, WRITE_POLICY)
+                };
+                answer["locks_you_out"] = (may_edit(&caller.policy) && !may_edit(&policy)).into();
+            }
+            Err(StoreError::Invalid(errors)) => answer["errors"] = describe(&errors),
+            Err(error) => return Err(Failure::from(error)),
+        }
+        Ok(Json(answer))
+    };
+    spawn_blocking(check).await?
+}
+
+pub(super) async fn write(caller: Caller, request: Request) -> Answer {
+    caller.require(WRITE_POLICY)?;
+    let Json(Draft { text, version }) = Json::from_request(request, &()).await?;
+    if version.is_empty() {
+        let advice = "Send the version that came with the text, so that no change is overwritten.";
+        return Err(Failure::new(StatusCode::PRECONDITION_REQUIRED, advice));
+    }
+    let (keeper, actor) = (caller.context().keeper.clone(), caller.actor());
+    let prepare = move || {
+        let shown = caller.policy.to_text_without_passwords();
+        // Ties the rights checked above to the policy that is replaced, however slow the body was.
+        if version != version_of(&shown) {
+            return Err(StoreError::Outdated.into());
+        }
+        if let Some(reason) = why_read_only(&caller, &shown) {
+            return Err(Failure::new(StatusCode::CONFLICT, reason));
+        }
+        let draft = parse(&caller, &text)?.policy.to_text_without_passwords();
+        Ok((
+            as_the_file_had_it(&draft, &shown, &caller.policy.to_text()),
+            version,
+        ))
+    };
+    let (text, version) = spawn_blocking(prepare).await??;
+    keeper.replace(text, version, actor).await?;
+    Ok(Json(json!({})))
+}
+
+fn parse(caller: &Caller, text: &str) -> Result<Parsed, StoreError> {
+    let (keeper, now) = (&caller.context().keeper, &caller.policy);
+    if text.len() > keeper.max_size() {
+        let (what, limit) = ("the draft".to_owned(), keeper.max_size());
+        return Err(StoreError::TooLarge { what, limit });
+    }
+    let name = keeper.source().unwrap_or("policy");
+    Policy::parse(
+        text.as_bytes(),
+        name,
+        now.catalog().clone(),
+        now.settings().clone(),
+    )
+    .map_err(StoreError::Invalid)
+}
+
+fn why_read_only(caller: &Caller, text: &[u8]) -> Option<&'static str> {
+    if caller.context().keeper.source().is_none() {
+        Some("There is nowhere to save a policy. Start respgate with --acl-file.")
+    } else if !text.is_utf8() {
+        Some("The policy holds bytes that are not UTF-8, which editing it here would damage.")
+    } else {
+        None
+    }
+}
+
+/// Browsers turn every line ending into LF.
+fn for_editing(text: &[u8]) -> String {
+    text.to_str_lossy().replace("\r\n", "\n")
+}
+
+/// Puts back the file's own form of each line of `draft` that is in `shown`, and its line endings.
+fn as_the_file_had_it(draft: &[u8], shown: &[u8], file: &[u8]) -> Vec<u8> {
+    if !file.is_utf8() || file.lines().count() != shown.lines().count() {
+        return draft.to_vec();
+    }
+    let originals: HashMap<_, _> = shown.lines().zip(file.lines()).collect();
+    let ending = if file.contains_str("\r\n") {
+        "\r\n"
+    } else {
+        "\n"
+    };
+    let restore = |line| [*originals.get(line).unwrap_or(&line), ending.as_bytes()];
+    draft.lines().flat_map(restore).flatten().copied().collect()
+}
+
+fn describe(diagnostics: &[Diagnostic]) -> Value {
+    json!(diagnostics[..diagnostics.len().min(MAX_LISTED)])
+}
+
+/// Groups of nearby lines, each line with its sign and its number.
+fn difference(old: &str, new: &str) -> Value {
+    let (old, new): (Vec<_>, Vec<_>) = (old.lines().collect(), new.lines().collect());
+    let diff = TextDiff::configure()
+        .timeout(DIFF_TIME)
+        .diff_slices(&old, &new);
+    let describe = |change: similar::Change<&str>| {
+        let sign = match change.tag() {
+            ChangeTag::Equal => " ",
+            ChangeTag::Delete => "-",
+            ChangeTag::Insert => "+",
+        };
+        let line = change
+            .new_index()
+            .or(change.old_index())
+            .map(|index| index + 1);
+        json!({ "sign": sign, "line": line, "text": change.value() })
+    };
+    let groups = diff.grouped_ops(CONTEXT_LINES);
+    let lines = |group: &Vec<_>| -> Value {
+        group
+            .iter()
+            .flat_map(|op| diff.iter_changes(op))
+            .map(describe)
+            .collect()
+    };
+    groups.iter().map(lines).collect()
+}

@@ -1,0 +1,103 @@
+//! Users and roles, with their rights.
+
+use axum::Json;
+use axum::http::StatusCode;
+use bstr::ByteSlice;
+use serde::Deserialize;
+use serde_json::{Value as JsonValue, json};
+use tokio::task::spawn_blocking;
+
+use super::{Answer, MAX_LISTED, Parameters, user_named};
+use crate::acl::{Name, Policy};
+use crate::audit::printable;
+use crate::http::Failure;
+use crate::http::caller::Caller;
+use crate::resp::Value;
+
+#[derive(Deserialize)]
+pub(super) struct Search {
+    #[serde(default)]
+    search: String,
+}
+
+#[derive(Deserialize)]
+pub(super) struct User {
+    user: String,
+}
+
+pub(super) async fn users(caller: Caller, query: Parameters<Search>) -> Answer {
+    caller.require(super::USERS)?;
+    list(
+        caller,
+        query?.0,
+        "users",
+        Policy::user_names,
+        Policy::describe_user,
+    )
+    .await
+}
+
+pub(super) async fn roles(caller: Caller, query: Parameters<Search>) -> Answer {
+    caller.require(super::ROLES)?;
+    list(
+        caller,
+        query?.0,
+        "roles",
+        Policy::role_names,
+        Policy::describe_role,
+    )
+    .await
+}
+
+pub(super) async fn suggestion(caller: Caller, query: Parameters<User>) -> Answer {
+    caller.require(super::SUGGEST)?;
+    let user = user_named(&caller.policy, &query?.user);
+    let advice =
+        "Nothing has been learned about this user. Give it the rule `learn` and let it work.";
+    let rules = caller.context().learner.suggest(&user);
+    let rules = rules.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, advice))?;
+    Ok(Json(json!({ "rules": rules.to_str_lossy() })))
+}
+
+async fn list(
+    caller: Caller,
+    Search { search }: Search,
+    kind: &'static str,
+    names: fn(&Policy) -> Vec<Name>,
+    describe: fn(&Policy, &[u8]) -> Option<Value>,
+) -> Answer {
+    let list = move || {
+        let mut names = names(&caller.policy);
+        names.retain(|name| name.contains_str(&search));
+        let entry = |name: &Name| {
+            let mut fields = to_json(&describe(&caller.policy, name)?);
+            let fields = fields.as_object_mut()?;
+            fields.insert("name".into(), printable(name).into());
+            // Only their number: hashes are secrets, and a role's users may be very many.
+            for counted in ["passwords", "users"] {
+                if let Some(items) = fields.get_mut(counted) {
+                    *items = items.as_array().map_or(0, Vec::len).into();
+                }
+            }
+            Some(std::mem::take(fields))
+        };
+        let listed: Vec<_> = names.iter().take(MAX_LISTED).filter_map(entry).collect();
+        json!({ "total": names.len(), kind: listed })
+    };
+    Ok(Json(spawn_blocking(list).await?))
+}
+
+fn to_json(value: &Value) -> JsonValue {
+    match value {
+        Value::Status(text) => json!(text),
+        Value::Integer(number) => json!(number),
+        Value::Bulk(bytes) | Value::Text(bytes) => json!(bytes.to_str_lossy()),
+        Value::Array(items) | Value::Set(items) => items.iter().map(to_json).collect(),
+        Value::Map(pairs) => {
+            let field =
+                |(name, value): &_| Some((to_json(name).as_str()?.to_owned(), to_json(value)));
+            pairs.iter().filter_map(field).collect()
+        }
+        _ => JsonValue::Null,
+    }
+}

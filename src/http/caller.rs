@@ -1,0 +1,252 @@
+//! Who is calling the API, and whether the matching Redis commands would be theirs to run.
+
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use axum::extract::FromRequestParts;
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bstr::ByteSlice;
+
+use super::connections::Remote;
+use super::sessions::Credentials;
+use super::{Context, Failure, Site};
+use crate::acl::{Credential, Denial, Finding, LoginRefusal, Policy, Principal, Reason};
+use crate::audit::{self, Actor, Event, Refusal, Replay, printable};
+use crate::catalog::Command;
+use crate::resp::OwnedRequest;
+
+/// Requests such as `ACL LOG`, all of which a caller must be allowed.
+pub(super) type Needs = &'static [&'static str];
+
+pub(super) struct Caller {
+    site: Arc<Site>,
+    remote: Remote,
+    pub credentials: Arc<Credentials>,
+    /// What this request is decided under.
+    pub policy: Arc<Policy>,
+    principal: Arc<Principal>,
+    session: Option<String>,
+}
+
+impl FromRequestParts<Arc<Site>> for Caller {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, site: &Arc<Site>) -> Result<Self, Failure> {
+        let header = parts.headers.get("authorization");
+        let header = header.and_then(|value| value.to_str().ok()?.split_once(' '));
+        let (Some(remote), Some((scheme, value))) = (parts.extensions.get::<Remote>(), header)
+        else {
+            return Err(unauthorized("Log in first."));
+        };
+        let (site, remote) = (site.clone(), remote.clone());
+        if scheme.eq_ignore_ascii_case("bearer") {
+            return Self::resume(site, remote, value);
+        }
+        let decoded = BASE64_STANDARD.decode(value).unwrap_or_default();
+        match decoded.split_once_str(":") {
+            Some((user, secret)) if scheme.eq_ignore_ascii_case("basic") => {
+                let (user, secret) = (user.to_vec(), secret.to_vec());
+                Self::log_in(site, remote, Credentials { user, secret }).await
+            }
+            _ => Err(unauthorized(
+                "The Authorization header must be Basic or Bearer.",
+            )),
+        }
+    }
+}
+
+impl Caller {
+    /// As `AUTH`: throttled, checked against the address rules, and recorded.
+    pub async fn log_in(
+        site: Arc<Site>,
+        remote: Remote,
+        credentials: Credentials,
+    ) -> Result<Self, Failure> {
+        let Context {
+            throttle,
+            audit,
+            keeper,
+            ..
+        } = &site.context;
+        tokio::time::sleep(throttle.delay(remote.peer.ip, 1, SystemTime::now())).await;
+        let policy = keeper.cell().load();
+        let mut event = event(&credentials.user, &remote, "auth");
+        match verify(&site.context, &policy, &credentials, &remote) {
+            Ok(principal) => {
+                audit.logged_in(event);
+                let credentials = Arc::new(credentials);
+                Ok(Self {
+                    site,
+                    remote,
+                    credentials,
+                    policy,
+                    principal,
+                    session: None,
+                })
+            }
+            Err(refusal) => {
+                throttle.failed(remote.peer.ip, event.time);
+                (event.object, event.rule) = (b"auth", &refusal.cause);
+                audit.refused(Refusal {
+                    known_user: policy.has_user(&credentials.user),
+                    ..refusal_of(event, Reason::Auth)
+                });
+                Err(unauthorized(
+                    "Wrong user name or password, or the user may not log in.",
+                ))
+            }
+        }
+    }
+
+    fn resume(site: Arc<Site>, remote: Remote, token: &str) -> Result<Self, Failure> {
+        let ended = || unauthorized("The session has ended. Log in again.");
+        let credentials = site
+            .sessions
+            .resume(token, Instant::now())
+            .ok_or_else(ended)?;
+        let policy = site.context.keeper.cell().load();
+        let Ok(principal) = verify(&site.context, &policy, &credentials, &remote) else {
+            site.sessions.end(token);
+            return Err(ended());
+        };
+        let session = Some(token.to_owned());
+        Ok(Self {
+            site,
+            remote,
+            credentials,
+            policy,
+            principal,
+            session,
+        })
+    }
+
+    pub fn log_out(&self) {
+        if let Some(token) = &self.session {
+            self.site.sessions.end(token);
+        }
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.site.context
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor {
+            user: self.principal.name().clone(),
+            address: self.remote.address.clone(),
+        }
+    }
+
+    /// Refuses, and records, as if the caller had sent those requests.
+    pub fn require(&self, needs: Needs) -> Result<(), Failure> {
+        let audit = &self.context().audit;
+        for need in needs {
+            let (command, request) = resolve(&self.policy, need)?;
+            let mut event = event(self.principal.name(), &self.remote, &command.name);
+            match decide(&self.principal, command, &request) {
+                Ok(None) => {}
+                Ok(Some(finding)) => {
+                    event.rule = &finding.rule;
+                    audit.allowed(event);
+                }
+                Err(denial) => {
+                    (event.object, event.rule) = (&denial.object, &denial.rule);
+                    let replay =
+                        Replay::of(command, request.as_request(), &self.remote.peer, b"", 0);
+                    audit.refused(Refusal {
+                        replay,
+                        ..refusal_of(event, denial.reason)
+                    });
+                    if denial.disconnect {
+                        self.log_out();
+                    }
+                    return Err(Failure::new(
+                        StatusCode::FORBIDDEN,
+                        printable(&denial.error()),
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the caller could log in under `policy` and send those requests. Records nothing.
+    pub fn could(&self, policy: &Policy, needs: Needs) -> bool {
+        verify(self.context(), policy, &self.credentials, &self.remote).is_ok_and(|principal| {
+            needs.iter().all(|need| {
+                let allowed = |(command, request)| decide(&principal, command, &request).is_ok();
+                resolve(policy, need).is_ok_and(allowed)
+            })
+        })
+    }
+}
+
+fn verify(
+    context: &Context,
+    policy: &Policy,
+    Credentials { user, secret }: &Credentials,
+    remote: &Remote,
+) -> Result<Arc<Principal>, LoginRefusal> {
+    let tokens = context.tokens.load();
+    let tokens = tokens.as_deref();
+    let credential = Credential::Password { secret, tokens };
+    let login = policy.log_in(user, credential, &remote.peer, b"", SystemTime::now())?;
+    Ok(login.principal)
+}
+
+fn resolve<'p>(policy: &'p Policy, need: &str) -> Result<(&'p Command, OwnedRequest), Failure> {
+    let request = OwnedRequest::from_args(&need.split(' ').collect::<Vec<_>>());
+    match policy.catalog().resolve(request.as_request()) {
+        Ok(command) => Ok((command, request)),
+        Err(_) => Err(Failure::new(
+            StatusCode::FORBIDDEN,
+            format!("{need} is no command."),
+        )),
+    }
+}
+
+/// Gives the `audit` rule that matched, if one did. `shadow` opens nothing here.
+fn decide(
+    principal: &Principal,
+    command: &Command,
+    request: &OwnedRequest,
+) -> Result<Option<Finding>, Denial> {
+    let permit = principal.decide(command, request.as_request(), 0)?;
+    match permit.shadowed() {
+        Some(denial) => Err(denial.clone()),
+        None => Ok(permit.audited().cloned()),
+    }
+}
+
+fn event<'a>(user: &'a [u8], remote: &'a Remote, command: &'a str) -> Event<'a> {
+    Event {
+        time: SystemTime::now(),
+        user,
+        address: &remote.address,
+        command,
+        object: b"",
+        rule: "",
+    }
+}
+
+fn refusal_of(event: Event<'_>, reason: Reason) -> Refusal<'_> {
+    Refusal {
+        event,
+        reason,
+        context: audit::Context::TopLevel,
+        client_info: format!(
+            "id=0 addr={} cmd={} lib-name=console",
+            event.address, event.command
+        ),
+        shadow: false,
+        known_user: true,
+        replay: None,
+    }
+}
+
+/// Without `WWW-Authenticate`: a browser would keep Basic credentials and send them unasked.
+fn unauthorized(message: &str) -> Failure {
+    Failure::new(StatusCode::UNAUTHORIZED, message)
+}

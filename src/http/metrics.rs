@@ -1,0 +1,143 @@
+//! `/metrics`: reads the counters at each scrape, so that requests pay nothing for it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
+use prometheus_client::registry::Registry;
+use tokio::task::spawn_blocking;
+
+use super::{Failure, Shared, Site};
+use crate::acl::Reason;
+use crate::audit::{ByReason, UserStats, printable};
+
+const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// A metric's type, name and help, and how to read it from a `T`.
+type Row<T, V> = (MetricType, &'static str, &'static str, fn(&T) -> &V);
+
+#[rustfmt::skip]
+const PER_USER: [Row<UserStats, AtomicU64>; 5] = [
+    (Gauge, "user_clients", "Clients logged in as the user.", |user| &user.clients),
+    (Gauge, "user_own_connections", "Upstream connections that the user's clients hold for themselves.", |user| &user.own_connections),
+    (Counter, "requests", "Requests, denied ones included.", |user| &user.requests),
+    (Counter, "received_bytes", "Bytes read from clients.", |user| &user.bytes_in),
+    (Counter, "sent_bytes", "Bytes written to clients.", |user| &user.bytes_out),
+];
+
+#[rustfmt::skip]
+const PER_USER_AND_REASON: [Row<UserStats, ByReason>; 2] = [
+    (Counter, "denied", "Denied requests and failed logins.", |user| &user.denied),
+    (Counter, "shadow_denied", "Requests that ran only because the user has `shadow`.", |user| &user.shadowed),
+];
+
+pub(super) async fn scrape(State(site): Shared) -> Result<impl IntoResponse, Failure> {
+    let encode = || {
+        let mut registry = Registry::with_prefix("respgate");
+        registry.register_collector(Box::new(Scrape(site)));
+        let mut body = String::new();
+        text::encode(&mut body, &registry).map(|()| body)
+    };
+    let failed =
+        |error: fmt::Error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
+    let body = spawn_blocking(encode).await?.map_err(failed)?;
+    Ok(([("content-type", CONTENT_TYPE)], body))
+}
+
+struct Scrape(Arc<Site>);
+
+impl fmt::Debug for Scrape {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Scrape")
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        for (kind, name, help, value) in self.totals() {
+            sample(
+                encoder.encode_descriptor(name, help, None, kind)?,
+                kind,
+                value,
+            )?;
+        }
+        self.encode_users(&mut encoder)?;
+
+        let (sum, buckets) = self.0.context.audit.stats.upstream_latency();
+        let count = buckets.iter().map(|(_, count)| count).sum();
+        let help = "Time from sending a batch of requests to its answer.";
+        let mut latency =
+            encoder.encode_descriptor("upstream_latency_seconds", help, None, Histogram)?;
+        latency.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+    }
+}
+
+impl Scrape {
+    #[rustfmt::skip]
+    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 14] {
+        let context = &self.0.context;
+        let stats = &context.audit.stats;
+        [
+            (Gauge, "ready", "1 if /readyz reports ready.", (context.ready)().into()),
+            (Gauge, "clients", "Open client connections.", stats.clients.load(Relaxed)),
+            (Counter, "rejected_clients", "Connections refused by a limit.", stats.rejected_clients.load(Relaxed)),
+            (Gauge, "buffered_bytes", "Bytes in clients' buffers.", stats.buffered_bytes.load(Relaxed)),
+            (Counter, "logins", "Successful logins.", stats.logins.load(Relaxed)),
+            (Counter, "failed_logins", "Failed logins, under any name.", stats.all_denied.get(Reason::Auth)),
+            (Gauge, "upstream_shared_connections", "Upstream connections that clients share.", stats.shared_connections.load(Relaxed)),
+            (Gauge, "upstream_own_connections", "Upstream connections held by one client.", stats.own_connections.load(Relaxed)),
+            (Counter, "upstream_errors", "Upstream connections that failed or timed out.", stats.upstream_errors.load(Relaxed)),
+            (Counter, "policy_reloads", "Policies loaded from the file or the store since the start.", stats.reloads.load(Relaxed)),
+            (Counter, "policy_reload_failures", "Loads that left the policy as it was.", stats.failed_reloads.load(Relaxed)),
+            (Gauge, "policy_store_up", "1 if the policy store is reachable and in step.", stats.store_up.load(Relaxed)),
+            (Gauge, "policy_store_revision", "The stored revision that is in force.", stats.store_revision.load(Relaxed)),
+            (Counter, "audit_records_lost", "Audit records that were never written.", context.audit.lost_records()),
+        ]
+    }
+
+    fn encode_users(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let users = self.0.context.audit.stats.users();
+        let users: Vec<_> = users
+            .iter()
+            .map(|(name, user)| (printable(name), user))
+            .collect();
+        for (kind, name, help, read) in PER_USER {
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (user, stats) in &users {
+                let labels = [("user", user)];
+                sample(
+                    family.encode_family(&labels)?,
+                    kind,
+                    read(stats).load(Relaxed),
+                )?;
+            }
+        }
+        for (kind, name, help, read) in PER_USER_AND_REASON {
+            let mut family = encoder.encode_descriptor(name, help, None, kind)?;
+            for (user, stats) in &users {
+                for reason in Reason::ALL {
+                    let labels = [("user", user.as_str()), ("reason", reason.as_str())];
+                    sample(
+                        family.encode_family(&labels)?,
+                        kind,
+                        read(stats).get(reason),
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn sample(mut encoder: MetricEncoder<'_>, kind: MetricType, value: u64) -> fmt::Result {
+    match kind {
+        Counter => encoder.encode_counter::<NoLabelSet, u64, u64>(&value, None),
+        _ => encoder.encode_gauge(&value.cast_signed()),
+    }
+}

@@ -1,0 +1,135 @@
+"""The scenarios of scripts/bench. Each prints a Markdown table."""
+
+import argparse
+import resource
+import socket
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from statistics import median
+
+from lab import PASSWORD, PATTERNS, USER, Lab, Target, redis_cli, resident_bytes
+from measure import WORKLOADS, Workload, compare, print_header, print_row, run
+
+Scenario = Callable[[Lab, Sequence[Workload], int], None]
+
+
+def proxies(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
+    """Redis directly, twemproxy, HAProxy and respgate, one thread each"""
+    redis = lab.redis()
+    targets = [redis, lab.twemproxy(redis), lab.haproxy(redis), lab.respgate(redis)]
+    compare(workloads, targets, rounds)
+
+
+def policy(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
+    """a plain user, and one with a role, placeholders and 100 guard rules that all apply"""
+    lines = [
+        f"role tenant {PATTERNS.replace('~key:', '~${prefix}:')} +@read +@write +ping",
+        f"user {USER} on >{PASSWORD} role=tenant attr.prefix=key",
+        *(f"deny role=tenant to read,write on ~${{prefix}}:secret{n}:*" for n in range(100)),
+    ]
+    redis = lab.redis()
+    guarded = lab.respgate(redis, "role and 100 guard rules", "\n".join(lines))
+    compare(workloads, [lab.respgate(redis, "plain user"), guarded], rounds)
+
+
+def workers(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
+    """one, two and four workers"""
+    redis = lab.redis()
+    targets = [lab.respgate(redis, f"--workers {n}", workers=n) for n in (1, 2, 4)]
+    compare(workloads, targets, rounds)
+
+
+def transports(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
+    """TLS from the client, and a Cluster of three primaries"""
+    redis = lab.redis()
+    targets = [
+        lab.respgate(redis),
+        lab.respgate(redis, "respgate, TLS", tls=True),
+        lab.redis_with_tls(),
+        lab.respgate(lab.cluster(), "respgate, Cluster"),
+    ]
+    compare(workloads, targets, rounds)
+
+
+def fairness(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
+    """a quiet client's p99 while another floods"""
+    # Its keys are all but sure not to be the flood's.
+    quiet = Workload("quiet", clients=1, requests=500, tests="get", keys=10**9)
+    floods = [
+        Workload("4 clients, depth 5,000", 4, requests=10**9, depth=5000, tests="set"),
+        Workload("4 clients, 400 KiB values", 4, 10**9, size=400 << 10, keys=10, tests="set"),
+    ]
+    redis = lab.redis()
+    targets = [redis, lab.twemproxy(redis), lab.respgate(redis)]
+
+    def quiet_p99(flood: Workload, target: Target) -> float:
+        flooder = lab.spawn(flood.command(target))
+        time.sleep(0.3)
+        result = run(quiet, target)
+        if flooder.poll() is not None:
+            raise SystemExit(f"bench: the flood through {target.name} ended early")
+        flooder.kill()
+        flooder.wait()
+        redis_cli(redis.port, "FLUSHALL")
+        return result.p99_ms
+
+    print_header("Flood", *(f"{target.name}, p99 ms" for target in targets))
+    for flood in floods:
+        samples = [[quiet_p99(flood, target) for target in targets] for _ in range(rounds)]
+        print_row(flood.name, *(f"{median(column):.2f}" for column in zip(*samples, strict=True)))
+
+
+def idle(lab: Lab, _workloads: Sequence[Workload], _rounds: int) -> None:
+    """the memory of 10,000 idle clients that have logged in and made a request"""
+    count = 10_000
+    redis = lab.redis()
+    proxy = lab.respgate(redis)
+    assert proxy.proxy is not None
+    before = resident_bytes(proxy.proxy)
+    with ExitStack() as clients:
+        for _ in range(count):
+            client = clients.enter_context(socket.create_connection(("127.0.0.1", proxy.port)))
+            client.sendall(f"AUTH {USER} {PASSWORD}\r\nGET key:1\r\n".encode())
+            if client.recv(10, socket.MSG_WAITALL) != b"+OK\r\n$-1\r\n":
+                raise SystemExit("bench: a client was not served")
+        time.sleep(2)
+        each = (resident_bytes(proxy.proxy) - before) / count
+        # Less the connection that asks.
+        upstream = len(redis_cli(redis.port, "CLIENT", "LIST").splitlines()) - 1
+    print_header("Clients", "Resident bytes each", "Upstream connections")
+    print_row(f"{count:,}", f"{each:,.0f}", str(upstream))
+
+
+SCENARIOS: dict[str, Scenario] = {
+    scenario.__name__: scenario
+    for scenario in (proxies, policy, workers, transports, fairness, idle)
+}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name}: {scenario.__doc__}" for name, scenario in SCENARIOS.items())
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench",
+        epilog=f"scenarios:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("scenario", nargs="*", help="by default, proxies")
+    parser.add_argument("--workload", action="append", choices=WORKLOADS, help="by default, all")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--respgate", type=Path, required=True, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.scenario) - set(SCENARIOS):
+        parser.error(f"no such scenario: {', '.join(unknown)}")
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    workloads = [WORKLOADS[name] for name in options.workload or WORKLOADS]
+    for name in options.scenario or ["proxies"]:
+        print(f"\n{name}: {SCENARIOS[name].__doc__}\n")
+        with closing(Lab(options.respgate)) as lab:
+            SCENARIOS[name](lab, workloads, options.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -24,6 +24,6 @@ mod transaction;
 pub use forward::{Call, Conduct, Forwarder, Interrupt, Lane, Outgoing, Payload, Profile, Sent};
 pub use gateway::{ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;
-pub use registry::{ClientKey, ClientSummary, Registry};
+pub use registry::{ClientKey, Registry};
 pub use session::{Origin, Session};
 pub use transaction::aborted_because;

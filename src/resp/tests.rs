@@ -2,6 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use redis_protocol::resp2::{decode::decode, types::OwnedFrame, types::Resp2Frame};
 
+use super::parser::ProtocolError;
 use super::*;
 
 const LIMITS: ParseLimits = ParseLimits {

@@ -21,6 +21,7 @@ use crate::acl::Settings;
 use crate::audit::{Audit, LoginThrottle};
 use crate::catalog::Catalog;
 use crate::client::{Gateway, Services};
+use crate::http;
 use crate::net::{Listener, NetError, ServerTls};
 use crate::store::{Announce, AuditFile, Keeper, KeeperOptions};
 use crate::upstream::{Survey, Upstream, UpstreamOptions};
@@ -248,6 +249,22 @@ async fn listen(
             services.audit.clone(),
             shared.mailboxes.clone(),
         ));
+    }
+    if let Some(spec) = &config.http {
+        let listener = Listener::bind(spec, tls.cloned(), None).await?;
+        tracing::info!("serving HTTP on {listener}");
+        let upstream = shared.upstream.clone();
+        let context = http::Context {
+            keeper: shared.keeper.clone(),
+            audit: services.audit.clone(),
+            throttle: services.throttle.clone(),
+            tokens: services.tokens.clone(),
+            registry: shared.gateway.registry.clone(),
+            learner: shared.gateway.learner.clone(),
+            ready: Arc::new(move || upstream.is_ready()),
+            hosts: config.http_hosts.clone(),
+        };
+        tasks.spawn(http::serve(listener, context));
     }
     Ok(tasks)
 }

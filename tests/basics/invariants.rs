@@ -229,7 +229,7 @@ fn buffers_shrink_when_idle(workers: &str) {
 }
 
 fn logins_and_acl_commands_never_reach_the_upstream(workers: &str) {
-    let (server, proxy) = start(workers, "");
+    let (server, proxy) = start(workers, "--script-mirrors no");
     let mut client = proxy.client();
     let counts = || ["auth", "acl|setuser", "acl|whoami", "acl|list"].map(|c| server.calls(c));
     let before = counts();

@@ -65,7 +65,8 @@ fn help_names_every_subcommand() {
                  SETROLE GETROLE DELROLE ROLES RULES STATS EXPLAIN SUGGEST";
     for name in names.split(' ') {
         assert!(
-            help.iter().any(|line| line.starts_with(name)),
+            help.iter()
+                .any(|line| line.split(' ').any(|word| word == name)),
             "no {name} in {help:#?}"
         );
     }

@@ -93,11 +93,15 @@ fn batch(grammar: &Grammar, commands: &[usize], random: &mut Rng) -> Vec<Vec<Vec
     let mut requests: Vec<_> = openings.map(str::words).collect();
     for &command in commands {
         let request = grammar.request(command, random).words();
+        let logs_out = request[0] == b"reset";
         match random.u8(..4) {
             0 => requests.extend(["MULTI".words(), request, "EXEC".words()]),
             1 => requests
                 .push(["EVAL 'return redis.pcall(unpack(ARGV))' 0".words(), request].concat()),
             _ => requests.push(request),
+        }
+        if logs_out {
+            requests.push(["AUTH", "tenant", PASSWORD].words());
         }
     }
     requests
@@ -112,6 +116,9 @@ fn search_for_marks(kind: Kind, rules: &str) {
         .flag("login-delay", "0s")
         .start();
     proxy.user("tenant", rules);
+    // Otherwise `RESET` would make the tenant an administrator.
+    let mut admin = proxy.client();
+    admin.ok("ACL SETUSER default off");
 
     let (mut direct, mut listener) = (server.client(), server.client());
     plant(&mut direct, "private", MARK);
@@ -132,7 +139,7 @@ fn search_for_marks(kind: Kind, rules: &str) {
             let mut tenant = proxy.login("tenant", PASSWORD);
             tenant.send_all(&requests);
             for _ in 0..3 {
-                proxy.client().call("EXISTS t:none");
+                admin.call("EXISTS t:none").integer();
                 stir(&mut direct);
             }
             let _ = tenant.try_write(&encode("QUIT"));

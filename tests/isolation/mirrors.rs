@@ -18,7 +18,7 @@ fn scripted(call: &str) -> String {
 
 fn mirrors(server: &Server) -> Vec<String> {
     let mut lines = server.call("ACL LIST").texts();
-    lines.retain(|line| line.starts_with("user respgate-"));
+    lines.retain(|line| line.starts_with("user respgate-") && line.contains(" on "));
     lines
 }
 

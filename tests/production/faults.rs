@@ -126,16 +126,12 @@ fn running_out_of_upstream_connections_gives_errors_and_recovery() {
     let (mut direct, mut ordinary) = (server.client(), proxy.client());
     ordinary.is("GET k", "nil");
     direct.ok("CONFIG SET maxclients 1");
-    let mut watchers: Vec<_> = repeat_with(|| proxy.client()).take(5).collect();
-    let replies: Vec<_> = watchers
-        .iter_mut()
-        .map(|client| client.call("WATCH k"))
-        .collect();
-    replies[4].fails(&server.address());
+    let mut waiter = proxy.client();
+    waiter.fails("BLPOP q 0.001", &server.address());
     ordinary.is("GET k", "nil");
 
     direct.ok("CONFIG SET maxclients 100");
-    watchers[4].eventually_is("BLPOP q 0.001", "nil");
+    waiter.eventually_is("BLPOP q 0.001", "nil");
 }
 
 /// Clock ticks of processor time, at 100 a second.

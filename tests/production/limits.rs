@@ -148,7 +148,7 @@ fn client_output_buffer_limit() {
 
 #[test]
 fn maxmemory_clients() {
-    a_hoarder_is_dropped("--maxmemory-clients 32mb");
+    a_hoarder_is_dropped("--maxmemory-clients 12mb");
 }
 
 #[test]

@@ -52,7 +52,12 @@ impl Server {
         if kind >= Kind::Redis70 {
             text += "enable-debug-command yes\nrepl-diskless-sync-delay 0\n";
         }
-        let folder = TempDir::new().unwrap();
+        // These sync their state to disk, and on a busy one would stall until they distrust the clock.
+        let is_sensitive = is_sentinel || config.contains("cluster-enabled");
+        let in_memory = is_sensitive
+            .then(|| TempDir::new_in("/dev/shm").ok())
+            .flatten();
+        let folder = in_memory.unwrap_or_else(|| TempDir::new().unwrap());
         fs::write(folder.path().join("server.conf"), text + config).unwrap();
         let password = config.lines().find_map(|line| {
             let password = line.trim().strip_prefix("requirepass ")?;

@@ -17,14 +17,14 @@ fn writes_move_to_the_new_primary_while_the_old_one_is_up(kind: Kind) {
     let (mut client, mut subscriber) = (proxy.client(), proxy.client());
     client.pipeline(&[("SELECT 2", "OK"), ("SET k old", "OK")]);
     subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
-    let mut promoted = group.replica.client();
-    promoted.ok("SELECT 2");
 
     let outcomes = Load::during(&proxy, &keys(), |load| {
         group.fail_over();
         let start = Instant::now();
         eventually("a write reaches the new primary", || {
             client.call("SET k new");
+            let mut promoted = group.replica.client();
+            promoted.ok("SELECT 2");
             promoted.call("GET k").text() == "new"
         });
         println!(

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
@@ -32,7 +33,7 @@ const GLANCE: usize = 4096;
 const FULL_READ_EVERY: Duration = Duration::from_secs(30);
 
 pub(super) struct Fleet {
-    pub link: Link,
+    link: Link,
     /// The newest intact record seen.
     record: Record,
     /// Why `record` is not the policy in force, if it is not.
@@ -44,12 +45,14 @@ pub(super) struct Fleet {
 }
 
 impl Fleet {
-    /// Puts the stored policy in force, or stores `seed` if there is none.
+    /// Puts the stored policy in force, or stores `seed` if there is none. From then on, `news`
+    /// says when it is worth calling `sync`.
     pub async fn join(
         store: &Target,
         upstream: Target,
         seed: Option<Arc<[u8]>>,
         in_force: &InForce,
+        news: Arc<Notify>,
     ) -> Result<Self, StoreError> {
         let deadline = Instant::now() + PATIENCE;
         let locator = loop {
@@ -65,6 +68,10 @@ impl Fleet {
                 Err(error) => wait_to_retry(error, deadline).await?,
             }
         };
+        let (locator, separation) = (link.locator.clone(), link.separation.clone());
+        tokio::spawn(separation.keep_checking(locator.clone()));
+        tokio::spawn(locator.relay_announcements(news));
+        link.separation.hurry();
         let mut fleet = Self {
             joined: link.since,
             link,
@@ -92,6 +99,8 @@ impl Fleet {
             self.last_full_read = Instant::now();
             let state = match found {
                 Ok(Some(record)) if record.supersedes(&self.record) => {
+                    // If the upstream has just moved here, a client may have written this.
+                    self.link.check_separation().await?;
                     return self.adopt(record, in_force).await;
                 }
                 Ok(Some(record)) if record == self.record => return self.usable(),

@@ -65,20 +65,19 @@ impl Keeper {
             in_force.publish(with_warnings_logged(parsed)).await;
         }
         let mut source = file.as_ref().map(|file| file.name().into());
-        let mut fleet = None;
+        let (mut fleet, nudge) = (None, Arc::<Notify>::default());
         if let Some(store) = &options.store {
             let seed = file
                 .as_ref()
                 .filter(|file| file.require_content(&file.known).is_ok());
             let seed = seed.map(|_| cell.load().to_text_without_passwords().into());
-            fleet = Some(Fleet::join(store, options.upstream, seed, &in_force).await?);
+            let joined = Fleet::join(store, options.upstream, seed, &in_force, nudge.clone());
+            fleet = Some(joined.await?);
             in_force.audit.stats.store_up.store(1, Relaxed);
             source = Some(NAME.into());
         }
         in_force.announce = Some(announce);
 
-        let link = fleet.as_ref().map(|fleet| &fleet.link);
-        let link = link.map(|link| (link.locator.clone(), link.separation.clone()));
         let state = State {
             in_force,
             file,
@@ -90,13 +89,11 @@ impl Keeper {
             cell,
             state: Arc::new(Mutex::new(state)),
             runtime: Handle::current(),
-            nudge: Arc::default(),
+            nudge,
             source,
             max_size,
         };
-        if let Some((locator, separation)) = link {
-            tokio::spawn(separation.keep_checking(locator.clone()));
-            tokio::spawn(locator.relay_announcements(keeper.nudge.clone()));
+        if options.store.is_some() {
             tokio::spawn(keeper.clone().follow_store());
         } else if let Some(watch) = watch {
             tokio::spawn(keeper.clone().follow_file(watch));

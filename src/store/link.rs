@@ -16,6 +16,7 @@ pub(super) const KEY: &str = "respgate:policy";
 pub(super) const POLL: Duration = Duration::from_millis(200);
 /// Changes wait for the store, so a frozen one must fail soon.
 const TIMEOUT: Duration = Duration::from_secs(2);
+const LOST: NetError = NetError::Invalid("the connection was lost");
 
 /// Where the store is now.
 #[derive(Clone)]
@@ -99,6 +100,14 @@ impl Link {
         Ok(())
     }
 
+    /// Asks again whether clients can reach the store.
+    pub async fn check_separation(&mut self) -> Result<(), StoreError> {
+        match &mut self.connection {
+            Some((address, store)) => self.separation.check(address, store).await,
+            None => Err(LOST.into()),
+        }
+    }
+
     /// The first `length` bytes of what is stored: none if the key is missing, and junk if it
     /// is no string.
     pub async fn read(&mut self, length: usize) -> Result<Vec<u8>, StoreError> {
@@ -140,7 +149,7 @@ impl Link {
 
     async fn call(&mut self, request: &[&[u8]]) -> Result<OwnedFrame, NetError> {
         let Some((_, store)) = &mut self.connection else {
-            return Err(NetError::Invalid("the connection was lost"));
+            return Err(LOST);
         };
         let reply = store.call(request).await;
         if matches!(reply, Err(NetError::Lost { .. })) {

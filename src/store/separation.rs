@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::StoreError;
 use super::link::Locator;
-use crate::net::{Address, Control, Layout, Target};
+use crate::net::{Address, Control, Dialer, Layout, Target};
 
-/// An upstream that is down must not keep a proxy from its store for long.
-const UPSTREAM_TIMEOUT: Duration = Duration::from_millis(500);
+const PATIENT: Duration = Duration::from_secs(3);
+/// An upstream that is frozen must not keep a running proxy from its store for long.
+const HURRIED: Duration = Duration::from_millis(300);
 const RECHECK: Duration = Duration::from_secs(3);
 
 const SAME: &str = "is the upstream itself";
@@ -21,15 +22,25 @@ const REPLICATED: &str = "is the upstream, or replicates with it";
 #[derive(Clone)]
 pub(super) struct Separation {
     upstream: Target,
+    /// How long to wait for each answer from the upstream.
+    patience: Duration,
     /// Final, because clients may have written to the store since.
     breach: Arc<OnceLock<&'static str>>,
 }
 
 impl Separation {
-    pub fn new(mut upstream: Target) -> Self {
-        upstream.dialer = upstream.dialer.with_timeout(UPSTREAM_TIMEOUT);
+    pub fn new(upstream: Target) -> Self {
         let breach = Arc::default();
-        Self { upstream, breach }
+        Self {
+            upstream,
+            patience: PATIENT,
+            breach,
+        }
+    }
+
+    /// Makes later checks through this copy wait less for the upstream.
+    pub fn hurry(&mut self) {
+        self.patience = HURRIED;
     }
 
     /// What the checks so far have found.
@@ -63,11 +74,14 @@ impl Separation {
     }
 
     async fn find_breach(&self, address: &Address, store: &mut Control) -> Option<&'static str> {
-        let dialer = &self.upstream.dialer;
+        let dialer = &self.upstream.dialer.with_timeout(self.patience);
         let nodes = match &self.upstream.layout {
             Layout::Single(address) => vec![address.clone()],
             Layout::Cluster(seeds) => seeds.clone(),
-            Layout::Sentinel(sentinels) => vec![sentinels.primary(dialer).await.ok()?],
+            Layout::Sentinel(sentinels) => {
+                let primary = timeout(self.patience, sentinels.primary(dialer));
+                vec![primary.await.ok()?.ok()?]
+            }
         };
         if nodes.contains(address) {
             return Some(SAME);
@@ -81,7 +95,7 @@ impl Separation {
         for (node, theirs) in join_all(nodes.iter().map(ask)).await.into_iter().flatten() {
             let shared = match (&ours, &theirs) {
                 (Some(ours), Some(theirs)) => ours == theirs,
-                _ => self.shows_our_key(node, store).await.is_some(),
+                _ => shows_our_key(dialer, node, store).await.is_some(),
             };
             if shared {
                 return Some(REPLICATED);
@@ -89,18 +103,18 @@ impl Separation {
         }
         None
     }
+}
 
-    /// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
-    async fn shows_our_key(&self, node: &Address, store: &mut Control) -> Option<()> {
-        let mut upstream = self.upstream.dialer.connect(node).await.ok()?;
-        let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
-        let key = key.as_bytes();
-        store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
-        let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
-        let found = upstream.call(&[b"EXISTS", key]).await;
-        let _ = store.call(&[b"DEL", key]).await;
-        matches!(found, Ok(OwnedFrame::Integer(1))).then_some(())
-    }
+/// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
+async fn shows_our_key(dialer: &Dialer, node: &Address, store: &mut Control) -> Option<()> {
+    let mut upstream = dialer.connect(node).await.ok()?;
+    let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
+    let key = key.as_bytes();
+    store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
+    let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
+    let found = upstream.call(&[b"EXISTS", key]).await;
+    let _ = store.call(&[b"DEL", key]).await;
+    matches!(found, Ok(OwnedFrame::Integer(1))).then_some(())
 }
 
 async fn replication_id(server: &mut Control) -> Option<String> {

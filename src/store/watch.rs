@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::StoreError;
 use crate::net::FileStamp;
@@ -15,7 +15,7 @@ use crate::net::FileStamp;
 const POLL: Duration = Duration::from_millis(100);
 /// As long a rest as applying a change within a second leaves room for. A file that is half
 /// written can be valid, and lack its `deny` lines.
-const POLLS_AT_REST: u32 = 5;
+const REST: Duration = Duration::from_millis(500);
 
 pub(super) struct FileWatch {
     path: PathBuf,
@@ -35,18 +35,15 @@ impl FileWatch {
     }
 
     pub async fn rested(&mut self) {
-        let (mut polls, mut at_rest) = (0_u32, 0);
         self.settled = self.stamp().await;
-        while at_rest < POLLS_AT_REST {
+        let mut last_change = Instant::now();
+        let mut complain_at = Some(last_change + REST);
+        while last_change.elapsed() < REST {
             let stamp = self.poll().await;
-            at_rest = if stamp == self.settled {
-                at_rest + 1
-            } else {
-                0
-            };
-            self.settled = stamp;
-            polls = polls.saturating_add(1);
-            if polls == 2 * POLLS_AT_REST && at_rest < POLLS_AT_REST {
+            if stamp != self.settled {
+                (self.settled, last_change) = (stamp, Instant::now());
+            }
+            if complain_at.take_if(|time| *time < last_change).is_some() {
                 let problem = StoreError::StillChanging(self.path.clone());
                 tracing::error!("{problem}; the policy stays as it was");
             }

@@ -1,0 +1,102 @@
+//! No client may reach the stored policy.
+
+use crate::support::*;
+use crate::{KEY, SEED, record, users_of};
+
+const WHY: &str = "clients could read and change the policy";
+
+fn member(upstream: &str, store: &str) -> ProxyBuilder {
+    Proxy::to(upstream).flag("policy-store", store).policy(SEED)
+}
+
+#[track_caller]
+fn assert_refused(upstream: &str, store: &str, cause: &str) {
+    let log = member(upstream, store).refusal();
+    assert!(log.contains(cause), "{log}");
+}
+
+on_every_upstream!(the_upstream_and_its_replicas_are_refused_under_any_name);
+
+fn the_upstream_and_its_replicas_are_refused_under_any_name(kind: Kind) {
+    let primary = Server::start(kind);
+    let replica = primary.replica();
+    assert_refused(&primary.address(), &primary.address(), WHY);
+    assert_refused(
+        &primary.address(),
+        &format!("localhost:{}", primary.port()),
+        WHY,
+    );
+    assert_refused(&primary.address(), &replica.address(), WHY);
+    assert_refused(&replica.address(), &primary.address(), WHY);
+    primary.call("DBSIZE").is("0");
+}
+
+#[test]
+fn the_upstream_is_recognised_without_info() {
+    let [server, other] =
+        [(); 2].map(|()| Server::with(Kind::Valkey91, "rename-command INFO \"\""));
+    assert_refused(
+        &server.address(),
+        &format!("localhost:{}", server.port()),
+        WHY,
+    );
+    server.call("DBSIZE").is("0");
+    member(&server.address(), &other.address()).start();
+    assert!(!other.call(["GET", KEY]).is_nil());
+}
+
+#[test]
+fn a_member_of_the_upstreams_sentinel_group_is_refused() {
+    let group = Sentinel::start(Kind::Valkey91);
+    assert_refused(&group.url(), &group.replica.address(), WHY);
+    assert_refused(&group.replica.address(), &group.url(), WHY);
+    group.primary.call("DBSIZE").is("0");
+}
+
+#[test]
+fn a_cluster_and_its_nodes_are_refused() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let one_seed = format!("redis+cluster://{}", cluster.nodes[0].address());
+    assert_refused(
+        &one_seed,
+        &cluster.nodes[1].address(),
+        "cannot be a Cluster",
+    );
+    assert_refused(&one_seed, &cluster.url(), "cannot be a Cluster");
+    cluster
+        .nodes
+        .iter()
+        .for_each(|node| node.call("DBSIZE").is("0"));
+}
+
+#[test]
+fn a_store_that_later_joins_the_upstream_is_given_up() {
+    let [upstream, store] = [Kind::Valkey91; 2].map(Server::start);
+    let proxy = member(&upstream.address(), &store.address()).start();
+    upstream
+        .call(format!("REPLICAOF 127.0.0.1 {}", store.port()))
+        .is("OK");
+    proxy.wait_for_log(WHY);
+    proxy.client().fails("ACL SETUSER bob", WHY);
+    proxy.login("ann", "secret").is("GET a", "nil");
+}
+
+#[test]
+fn what_a_client_stores_after_sentinel_points_at_the_store_is_never_applied() {
+    let (group, store) = (
+        Sentinel::start(Kind::Valkey91),
+        Server::start(Kind::Valkey91),
+    );
+    let proxy = member(&group.url(), &store.address()).start();
+    group.sentinel.call("SENTINEL REMOVE main").is("OK");
+    let monitor = format!("SENTINEL MONITOR main 127.0.0.1 {} 1", store.port());
+    group.sentinel.call(monitor).is("OK");
+
+    let forged = record(9, &format!("{OPEN}user eve on nopass +@all\n"));
+    eventually("a client's write reaches the store", || {
+        proxy.client().call(["SET", KEY, &forged]);
+        crate::stored(&store) == forged
+    });
+    proxy.wait_for_log(WHY);
+    assert_eq!(users_of(&proxy), ["ann", "default"]);
+}

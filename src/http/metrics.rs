@@ -86,7 +86,7 @@ impl Scrape {
         [
             (Gauge, "ready", "1 if /readyz reports ready.", (context.ready)().into()),
             (Gauge, "clients", "Open client connections.", stats.clients.load(Relaxed)),
-            (Counter, "rejected_clients", "Connections refused by a limit.", stats.rejected_clients.load(Relaxed)),
+            (Counter, "rejected_clients", "Connections refused by --maxclients.", stats.rejected_clients.load(Relaxed)),
             (Gauge, "buffered_bytes", "Bytes in clients' buffers.", stats.buffered_bytes.load(Relaxed)),
             (Counter, "logins", "Successful logins.", stats.logins.load(Relaxed)),
             (Counter, "failed_logins", "Failed logins, under any name.", stats.all_denied.get(Reason::Auth)),

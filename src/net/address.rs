@@ -71,6 +71,14 @@ pub struct ListenSpec {
 }
 
 impl ListenSpec {
+    /// `None` for a Unix socket.
+    pub fn host(&self) -> Option<&str> {
+        match &self.address {
+            Address::Tcp { host, .. } => Some(host),
+            Address::Unix(_) => None,
+        }
+    }
+
     pub fn is_tls(&self) -> bool {
         self.tls
     }

@@ -83,7 +83,6 @@ pub(super) fn describe_denial(entry: &LogEntry) -> Value {
         "reason": entry.reason.as_str(),
         "context": entry.context.as_str(),
         "object": printable(&entry.object),
-        "rule": entry.rule.to_str_lossy(),
         "shadow": entry.shadow,
     })
 }

@@ -73,6 +73,7 @@ pub(super) async fn denial(caller: Caller, Path(id): Path<String>) -> Answer {
     };
     let entry = entry.ok_or_else(gone)?;
     let mut answer = describe_denial(&entry);
+    answer["rule"] = entry.rule.to_str_lossy().into();
     if let Some(replay) = &entry.replay {
         answer["request"] = replay
             .request

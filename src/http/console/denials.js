@@ -10,19 +10,28 @@ export function denialsPage({ may }) {
   let opened;
 
   async function toggle(denial) {
-    opened = opened?.id === denial.id ? undefined : { id: denial.id, content: await explanation(denial) };
+    opened =
+      opened?.id === denial.id ? undefined : { id: denial.id, content: await explanation(denial) };
     listing.refresh();
   }
 
   async function explanation(denial) {
-    const decided = denial.rule && h("p", h("span.quiet", "Decided by "), h("code", denial.rule));
-    if (denial.reason === "auth") return h("p", h("span.quiet", "The login failed: "), denial.rule);
-    if (!may.explain) return [decided, h("p.quiet", "A full explanation is for users who may run ACL EXPLAIN.")];
+    if (!may.explain) return h("p.quiet", "Explanations are for users who may run ACL EXPLAIN.");
     try {
-      const { request, now, problem } = await get(`denials/${denial.id}`);
-      if (!request) return [decided, h("p.quiet", "The request itself was not kept, so it cannot be tried again.")];
+      const { rule, request, now, problem } = await get(`denials/${denial.id}`);
+      if (denial.reason === "auth") return h("p", h("span.quiet", "The login failed: "), rule);
+      const decided = rule && h("p", h("span.quiet", "Decided by "), h("code", rule));
+      if (!request)
+        return [
+          decided,
+          h("p.quiet", "The request itself was not kept, so it cannot be tried again."),
+        ];
       return [
-        h("p", h("code", request.join(" ")), request.includes("?") && h("span.quiet", " (values are not kept)")),
+        h(
+          "p",
+          h("code", request.join(" ")),
+          request.includes("?") && h("span.quiet", " (values are not kept)"),
+        ),
         now?.allowed && !denial.shadow && [decided, h("p.quiet", "The policy in force now says:")],
         now ? verdict(now) : [decided, notice("warn", problem)],
       ];
@@ -42,7 +51,7 @@ export function denialsPage({ may }) {
         h("td.quiet.short", `${duration(denial.age_seconds)} ago`),
         h("td", h("span.name", denial.user), denial.shadow && badge("shadow", "warn")),
         h("td", h("code", denial.command), denial.context !== "toplevel" && badge(denial.context)),
-        h("td", h("span.quiet", `${kind} `), namesObject && h("code", denial.object)),
+        h("td.wide", h("span.quiet", `${kind} `), namesObject && h("code", denial.object)),
         h("td.short", h("code", denial.address)),
         h("td.number", number(denial.count)),
         h("td.number", h("button.link", { ariaExpanded: String(open) }, open ? "Close" : "Why?")),
@@ -54,7 +63,13 @@ export function denialsPage({ may }) {
   const listing = live(async () => {
     const { denials } = await get("denials");
     if (denials.length) return table(TITLES, denials.map(rows));
-    return empty("Nothing has been denied", "Refused requests and failed logins appear here, and so does what shadow users would have been refused.");
+    return empty(
+      "Nothing has been denied",
+      "Refused requests and failed logins appear here, and so does what shadow users would have been refused.",
+    );
   });
-  return [heading("Denials", "What this proxy has refused lately. Those marked shadow ran all the same."), listing];
+  return [
+    heading("Denials", "What this proxy has refused lately. Those marked shadow ran all the same."),
+    listing,
+  ];
 }

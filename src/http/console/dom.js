@@ -22,7 +22,8 @@ export const heading = (title, subtitle, ...tools) =>
 export const notice = (tone, ...content) =>
   h(`div.notice.${tone}`, { role: tone === "bad" ? "alert" : "status" }, content);
 
-export const empty = (title, ...advice) => h("div.card.empty", h("strong", title), h("p.quiet", advice));
+export const empty = (title, ...advice) =>
+  h("div.card.empty", h("strong", title), h("p.quiet", advice));
 
 export const badge = (text, tone = "plain") => h(`span.badge.${tone}`, text);
 
@@ -31,7 +32,10 @@ export const field = (label, input) => h("label.field", h("span", label), input)
 /** A column whose title starts with `#` holds numbers. */
 export function table(titles, rows) {
   const title = (text) => (text.startsWith("#") ? h("th.number", text.slice(1)) : h("th", text));
-  return h("div.card.scrolls", h("table", h("thead", h("tr", titles.map(title))), h("tbody", rows)));
+  return h(
+    "div.card.scrolls",
+    h("table", h("thead", h("tr", titles.map(title))), h("tbody", rows)),
+  );
 }
 
 export const cutShort = (shown, total, advice) =>
@@ -41,7 +45,12 @@ export const number = (value) =>
   value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
 
 export function duration(seconds) {
-  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]];
+  const units = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+    [1, "s"],
+  ];
   const [size, unit] = units.find(([size]) => seconds >= size) ?? units.at(-1);
   return `${Math.floor(seconds / size)} ${unit}`;
 }
@@ -58,13 +67,17 @@ export function live(render) {
   const tick = () => {
     if (!element.isConnected) return;
     const inUse = content.matches(":active") || content.querySelector(":focus-visible");
-    if (document.hidden || inUse || !getSelection().isCollapsed) timer = setTimeout(tick, REFRESH_MS);
+    if (document.hidden || inUse || !getSelection().isCollapsed)
+      timer = setTimeout(tick, REFRESH_MS);
     else element.refresh();
   };
   element.refresh = async () => {
     clearTimeout(timer);
     const turn = ++turns;
-    const outcome = await render().then((nodes) => ({ nodes }), (error) => ({ error }));
+    const outcome = await render().then(
+      (nodes) => ({ nodes }),
+      (error) => ({ error }),
+    );
     if (turn !== turns) return;
     fill(problem, outcome.error && notice("bad", outcome.error.message));
     if (outcome.nodes || turn === 1) fill(content, outcome.nodes);

@@ -22,7 +22,9 @@ const PAGES = [
   },
 ];
 
-const [pages, account, main] = ["pages", "account", "page"].map((id) => document.getElementById(id));
+const [pages, account, main] = ["pages", "account", "page"].map((id) =>
+  document.getElementById(id),
+);
 let visits = 0;
 let lastUser;
 
@@ -42,8 +44,10 @@ function openPage(session) {
   if (session.user !== lastUser) forgetDraft();
   lastUser = session.user;
   const allowed = (page) => session.may[page.right];
-  const page = PAGES.find(({ id }) => location.hash === `#${id}`) ?? PAGES.find(allowed) ?? PAGES[0];
-  const link = ({ id, title }) => h("a", { href: `#${id}`, ariaCurrent: id === page.id ? "page" : null }, title);
+  const page =
+    PAGES.find(({ id }) => location.hash === `#${id}`) ?? PAGES.find(allowed) ?? PAGES[0];
+  const link = ({ id, title }) =>
+    h("a", { href: `#${id}`, ariaCurrent: id === page.id ? "page" : null }, title);
   fill(pages, PAGES.map(link));
   fill(account, h("span.name", session.user), h("button.link", { onclick: logOut }, "Log out"));
   document.title = `${page.title} · respgate`;
@@ -53,8 +57,17 @@ function openPage(session) {
 
 function showLogin(reason) {
   visits++;
-  const user = h("input", { name: "user", autocomplete: "username", placeholder: "default", spellcheck: false });
-  const password = h("input", { name: "password", type: "password", autocomplete: "current-password" });
+  const user = h("input", {
+    name: "user",
+    autocomplete: "username",
+    placeholder: "default",
+    spellcheck: false,
+  });
+  const password = h("input", {
+    name: "password",
+    type: "password",
+    autocomplete: "current-password",
+  });
   const problem = h("div", reason && notice("warn", reason));
   const button = h("button.primary", "Log in");
   async function onsubmit(event) {

@@ -16,20 +16,31 @@ addEventListener("beforeunload", (event) => draft && event.preventDefault());
 
 export async function policyPage({ may }) {
   let base = draft?.base ?? (await get("policy"));
-  const locked = base.read_only ?? (!may.write_policy && "You may read the policy and check a draft, but not apply one.");
-  const editor = h("textarea", { value: draft?.text ?? base.text, spellcheck: false, wrap: "off", ariaLabel: "Policy" });
+  const locked =
+    base.read_only ??
+    (!may.write_policy && "You may read the policy and check a draft, but not apply one.");
+  const editor = h("textarea", {
+    value: draft?.text ?? base.text,
+    spellcheck: false,
+    wrap: "off",
+    ariaLabel: "Policy",
+  });
   const gutter = h("pre.gutter", { ariaHidden: "true" });
-  const [outcome, findings] = [h("div"), h("div.findings")];
+  const [outcome, findings] = [h("div"), h("div")];
   const apply = h("button.primary", { onclick: save, disabled: true }, "Apply and save");
   const discard = h("button", { onclick: () => restart() }, "Discard changes");
   let timer;
   let checks = 0;
+  let numbered = 0;
 
   function edited() {
     draft = editor.value === base.text ? undefined : { base, text: editor.value };
     apply.disabled = true;
     discard.disabled = !draft;
-    gutter.textContent = editor.value.split("\n").map((_, index) => index + 1).join("\n");
+    const lines = editor.value.split("\n");
+    if (lines.length !== numbered)
+      gutter.textContent = lines.map((_, index) => index + 1).join("\n");
+    numbered = lines.length;
     gutter.scrollTop = editor.scrollTop;
     checks++;
     clearTimeout(timer);
@@ -39,30 +50,54 @@ export async function policyPage({ may }) {
   async function check() {
     const turn = ++checks;
     try {
-      const result = await call("POST", "policy/check", { text: editor.value, version: base.version });
+      const result = await call("POST", "policy/check", {
+        text: editor.value,
+        version: base.version,
+      });
       if (turn !== checks) return;
       if (result.outdated && !draft) return restart();
       apply.disabled = Boolean(locked) || result.outdated || !result.diff.length;
       fill(findings, describe(result));
     } catch (error) {
-      if (turn === checks) fill(findings, notice("bad", error.message), h("button", { onclick: check }, "Check again"));
+      if (turn === checks)
+        fill(
+          findings,
+          notice("bad", error.message),
+          h("button", { onclick: check }, "Check again"),
+        );
     }
   }
 
   function describe({ outdated, errors, warnings, diff, locks_you_out }) {
-    const keepMine = h("button.link", { onclick: () => restart(editor.value) }, "compare your draft with theirs");
+    const keepMine = h("button.link", { onclick: () => restart(editor.value) }, "keep your draft");
+    const conflict = [
+      "Someone else has changed the policy since you opened it, and the difference below would undo that. ",
+      "Discard your changes, or copy theirs in and ",
+      keepMine,
+      ".",
+    ];
     return [
-      outdated && notice("bad", "Someone else has changed the policy since you opened it. Discard your changes, or ", keepMine, " and carry them over."),
-      locks_you_out && notice("warn", "Once this is applied, you can no longer edit the policy here."),
+      outdated && notice("warn", conflict),
+      locks_you_out &&
+        notice("warn", "Once this is applied, you can no longer edit the policy here."),
       errors.map((error) => diagnostic("bad", error)),
-      !errors.length && !diff.length && h("p.quiet", "No changes. Edit the text, and the difference appears here."),
-      diff.length > 0 && h("div.card.diff", diff.map((group) => h("div.hunk", group.map(diffLine)))),
+      !errors.length &&
+        !diff.length &&
+        h("p.quiet", "No changes. Edit the text, and the difference appears here."),
+      diff.length > 0 &&
+        h(
+          "div.card.diff",
+          diff.map((group) => h("div.hunk", group.map(diffLine))),
+        ),
       warnings.map((warning) => diagnostic("warn", warning)),
     ];
   }
 
   function diagnostic(tone, { line, column, message, hint }) {
-    const place = line > 0 && [h("button.link", { onclick: () => moveTo(line, column) }, `Line ${line}`), " "];
+    const place = line > 0 && [
+      h("button.link", { onclick: () => moveTo(line, column) }, `Line ${line}`),
+      " ",
+    ];
     return notice(tone, place, message, hint && h("div.quiet", hint));
   }
 
@@ -105,12 +140,16 @@ export async function policyPage({ may }) {
   };
   editor.onscroll = () => (gutter.scrollTop = editor.scrollTop);
   edited();
-  const subtitle = [base.source && [h("code", base.source), " as it is in force. "], "Passwords are shown as hashes."];
+  const subtitle = [
+    base.source && [h("code", base.source), " as it is in force. "],
+    "Passwords are shown as hashes.",
+  ];
   return [
     heading("Policy", subtitle, h("div.buttons", discard, apply)),
     locked && notice("info", locked),
     outcome,
-    h("div.workbench", h("div.card.editor", gutter, editor), findings),
+    h("div.card.editor", gutter, editor),
+    findings,
   ];
 }
 

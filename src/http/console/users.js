@@ -5,18 +5,35 @@ import { badge, cutShort, empty, fill, h, heading, live, notice, number, table }
 
 const COUNTERS = ["allowed", "denied", "shadow_denied"];
 const FLAG_TONES = { off: "bad", nopass: "warn", shadow: "warn", learn: "info", jwt: "plain" };
-/** The fields that `grants` and `flags` show. Any other is listed by its name. */
-const ORDINARY = ["name", "flags", "passwords", "commands", "keys", "channels", "databases", "selectors"];
+/** The fields that have a place of their own. Any other is listed by its name. */
+const ORDINARY = [
+  "name",
+  "flags",
+  "passwords",
+  "commands",
+  "keys",
+  "channels",
+  "databases",
+  "selectors",
+  "users",
+];
 
 export function usersPage({ may }) {
-  const search = h("input", { type: "search", placeholder: "Filter by name", ariaLabel: "Filter by name" });
+  const search = h("input", {
+    type: "search",
+    placeholder: "Filter by name",
+    ariaLabel: "Filter by name",
+  });
   const suggestion = h("div");
   const meter = rateMeter();
 
   async function suggest(user) {
     try {
       const { rules } = await get(`suggestion?${new URLSearchParams({ user })}`);
-      fill(suggestion, notice("info", `Rules that cover what ${user} has used so far:`, h("pre", rules)));
+      fill(
+        suggestion,
+        notice("info", `Rules that cover what ${user} has used so far:`, h("pre", rules)),
+      );
     } catch (error) {
       fill(suggestion, notice("warn", error.message));
     }
@@ -30,7 +47,11 @@ export function usersPage({ may }) {
     return h(
       "tr",
       h("td.subject", h("span.name", user.name), flags(user)),
-      h("td", rights(user), learns && h("button.link", { onclick: () => suggest(user.name) }, "Suggest rules")),
+      h(
+        "td.wide",
+        rights(user),
+        learns && h("button.link", { onclick: () => suggest(user.name) }, "Suggest rules"),
+      ),
       activity && [
         figure(clients, "plain"),
         figure(rates.allowed, "plain"),
@@ -48,24 +69,42 @@ export function usersPage({ may }) {
       may.stats && get("stats"),
     ]);
     const activity = stats ? meter(stats) : undefined;
-    const titles = ["User", "Rights", ...(stats ? ["#Clients", "#Allowed/s", "#Denied/s", "#Would deny/s"] : [])];
-    const roleRow = (role) => h("tr", h("td.subject", h("span.name", role.name)), h("td", rights(role)));
+    const titles = [
+      "User",
+      "Rights",
+      ...(stats ? ["#Clients", "#Allowed/s", "#Denied/s", "#Would deny/s"] : []),
+    ];
     return [
       stats && tiles(stats, activity.totals),
       users.length
-        ? table(titles, users.map((user) => userRow(user, activity)))
+        ? table(
+            titles,
+            users.map((user) => userRow(user, activity)),
+          )
         : empty("No user has such a name", "The filter is case-sensitive."),
       cutShort(users.length, total, "Filter by name to find the others."),
       roles.total > 0 && [
         h("h2", "Roles"),
-        table(["Role", "Rights"], roles.roles.map(roleRow)),
+        table(["Role", "Rights", "#Users"], roles.roles.map(roleRow)),
         cutShort(roles.roles.length, roles.total, "Filter by name to find the others."),
       ],
     ];
   });
   search.oninput = listing.refresh;
-  return [heading("Users", "Who may do what, and what they are doing now.", search), suggestion, listing];
+  return [
+    heading("Users", "Who may do what, and what they are doing now.", search),
+    suggestion,
+    listing,
+  ];
 }
+
+const roleRow = (role) =>
+  h(
+    "tr",
+    h("td.subject", h("span.name", role.name)),
+    h("td.wide", rights(role)),
+    h("td.number", number(role.users)),
+  );
 
 /** Turns each reading of the counters into rates, against one that is at least a second older. */
 function rateMeter() {
@@ -89,7 +128,8 @@ function rateMeter() {
 }
 
 function tiles(stats, totals) {
-  const tile = (label, value, tone = "plain") => h("div.card.tile", h("span.quiet", label), h(`strong.${tone}`, value));
+  const tile = (label, value, tone = "plain") =>
+    h("div.card.tile", h("span.quiet", label), h(`strong.${tone}`, value));
   const rate = (label, counter, tone) =>
     tile(label, totals ? number(totals[counter] ?? 0) : "–", totals?.[counter] ? tone : "plain");
   return h(
@@ -106,14 +146,22 @@ const flags = (user) =>
   user.flags.filter((flag) => flag in FLAG_TONES).map((flag) => badge(flag, FLAG_TONES[flag]));
 
 function rights(holder) {
-  const words = (value) => [value].flat().flatMap((item) =>
-    typeof item === "object" ? Object.entries(item ?? {}).map((pair) => pair.join("=")) : item);
+  const words = (value) =>
+    [value]
+      .flat()
+      .flatMap((item) =>
+        typeof item === "object" ? Object.entries(item ?? {}).map((pair) => pair.join("=")) : item,
+      );
   const extras = Object.entries(holder)
     .filter(([name]) => !ORDINARY.includes(name))
-    .map(([name, value]) => h("span.extra", h("span.quiet", `${name} `), h("code", words(value).join(" "))));
+    .map(([name, value]) =>
+      h("span.extra", h("span.quiet", `${name} `), h("code", words(value).join(" "))),
+    );
   const own = grants(holder);
   const selectors = (holder.selectors ?? []).map((selector) => `(${grants(selector)})`);
-  const lines = [own === "-@all" ? "" : own, ...selectors].filter(Boolean).map((line) => h("div", h("code", line)));
+  const lines = [own === "-@all" ? "" : own, ...selectors]
+    .filter(Boolean)
+    .map((line) => h("div", h("code", line)));
   return lines.length || extras.length ? [lines, h("div", extras)] : h("span.quiet", "None");
 }
 

@@ -1,0 +1,70 @@
+//! What `--http` serves: metrics, probes, the API and the console.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod api;
+mod editor;
+mod metrics;
+mod web;
+
+use support::*;
+use web::Web;
+
+/// Each user's password is its name and `-secret`.
+const POLICY: &str = "\
+# Who may do what
+role tenant ~${tenant}:* &${tenant}:* +@all -@admin
+user default off
+user root on >root-secret ~* &* +@all
+user viewer on >viewer-secret +acl|log +acl|stats
+user shop on >shop-secret role=tenant attr.tenant=shop
+deny role=tenant to write on ~*:config:*
+";
+
+struct Site {
+    server: Server,
+    proxy: Proxy,
+}
+
+impl Site {
+    fn start() -> Site {
+        Site::with(|proxy| proxy.policy(POLICY))
+    }
+
+    fn with(configure: impl FnOnce(ProxyBuilder) -> ProxyBuilder) -> Site {
+        let server = Server::start(Kind::Valkey91);
+        let proxy = Proxy::to(&server.address()).flag("http", "127.0.0.1:0");
+        Site {
+            proxy: configure(proxy).start(),
+            server,
+        }
+    }
+
+    fn web(&self) -> Web {
+        Web::to(&self.proxy.http_address())
+    }
+
+    /// A session of the API.
+    fn web_as(&self, user: &str) -> Web {
+        self.web().log_in(user, &format!("{user}-secret"))
+    }
+
+    fn redis_as(&self, user: &str) -> Client {
+        self.proxy.login(user, &format!("{user}-secret"))
+    }
+}
+
+/// `SCREENSHOTS=FOLDER` keeps a picture of each page.
+#[test]
+fn the_console_works_in_a_browser() {
+    let site = Site::with(|proxy| {
+        std::fs::write(proxy.path("users.acl"), POLICY).unwrap();
+        proxy.flag("acl-file", "users.acl")
+    });
+    let mut browser = node("tests/console/browser.cjs");
+    browser.arg(tool("bin/chromium"));
+    browser.args([&site.proxy.http_address(), site.proxy.address()]);
+    run(browser.arg(site.proxy.policy_path())).success();
+}

@@ -1,0 +1,125 @@
+//! `/metrics`, `/healthz`, `/readyz` and `ACL STATS`.
+
+use crate::Site;
+use crate::support::*;
+
+fn metric(site: &Site, series: &str) -> Option<f64> {
+    let (body, start) = (
+        site.web().get("/metrics").body,
+        format!("respgate_{series} "),
+    );
+    body.lines()
+        .find_map(|line| line.strip_prefix(&start)?.parse().ok())
+}
+
+#[track_caller]
+fn wait_for_metric(site: &Site, series: &str, value: f64) {
+    eventually(&format!("{series} is {value}"), || {
+        metric(site, series) == Some(value)
+    });
+}
+
+#[test]
+fn traffic_and_denials_are_counted_by_user() {
+    let site = Site::start();
+    let (mut root, mut shop) = (site.redis_as("root"), site.redis_as("shop"));
+    shop.ok(["SET", "shop:big", &"x".repeat(50_000)]);
+    (0..2).for_each(|_| drop(shop.call("GET shop:big")));
+    shop.fails("GET other", "NOPERM");
+    shop.fails("CONFIG GET *", "NOPERM");
+    site.proxy.client().fails("AUTH shop wrong", "WRONGPASS");
+    root.ok("ACL SETUSER shop shadow");
+    shop.is("GET other", "nil");
+    root.ok("CONFIG RESETSTAT");
+
+    for (series, value) in [
+        ("clients", 2.0),
+        ("failed_logins_total", 1.0),
+        (r#"user_clients{user="shop"}"#, 1.0),
+        (r#"denied_total{user="shop",reason="key"}"#, 1.0),
+        (r#"denied_total{user="shop",reason="command"}"#, 1.0),
+        (r#"denied_total{user="shop",reason="auth"}"#, 1.0),
+        (r#"shadow_denied_total{user="shop",reason="key"}"#, 1.0),
+    ] {
+        wait_for_metric(&site, series, value);
+    }
+    let stats = root.call("ACL STATS shop");
+    for (series, field, range) in [
+        ("requests", "requests", 6..8),
+        ("received_bytes", "bytes-in", 50_000..51_000),
+        ("sent_bytes", "bytes-out", 100_000..101_000),
+    ] {
+        let figure = stats.field(field).integer();
+        assert!(range.contains(&figure), "{field} is {figure}");
+        wait_for_metric(
+            &site,
+            &format!(r#"{series}_total{{user="shop"}}"#),
+            figure as f64,
+        );
+    }
+    let answers = metric(&site, "upstream_latency_seconds_count");
+    assert!(answers > Some(0.0));
+    assert_eq!(
+        metric(&site, r#"upstream_latency_seconds_bucket{le="+Inf"}"#),
+        answers
+    );
+}
+
+#[test]
+fn no_client_can_make_a_label_and_a_deleted_user_leaves_none() {
+    let site = Site::start();
+    site.proxy.client().fails("AUTH invented x", "WRONGPASS");
+    site.web().try_log_in("invented", "x").is(401, "Wrong");
+    let mut shop = site.redis_as("shop");
+    shop.ok("CLIENT SETNAME invented");
+    shop.fails("GET invented", "NOPERM");
+    shop.fails("INVENTED", "ERR");
+    assert!(!site.web().get("/metrics").body.contains("invented"));
+
+    let (mut root, name) = (site.redis_as("root"), b"a}\\\xff".as_slice());
+    root.ok([b"ACL".as_slice(), b"SETUSER", name, b"on", b">p"]);
+    let mut odd = site.proxy.client();
+    odd.ok([b"AUTH".as_slice(), name, b"p"]);
+    wait_for_metric(&site, r#"user_clients{user="a}\\\\\\xff"}"#, 1.0);
+
+    root.is("ACL DELUSER shop", "1");
+    eventually("shop is forgotten", || {
+        !site.web().get("/metrics").body.contains("shop")
+    });
+}
+
+#[test]
+fn reloads_are_counted() {
+    let site = Site::start();
+    site.redis_as("root").ok("ACL LOAD");
+    site.proxy.write_policy("nonsense");
+    wait_for_metric(&site, "policy_reload_failures_total", 1.0);
+    site.proxy.write_policy(OPEN);
+    wait_for_metric(&site, "policy_reloads_total", 2.0);
+}
+
+#[test]
+fn readiness_follows_the_upstream_and_health_does_not() {
+    let mut site = Site::start();
+    let web = site.web();
+    eventually("it is ready", || web.get("/readyz").status == 200);
+    site.server.kill();
+    eventually("it is not ready", || web.get("/readyz").status == 503);
+    web.get("/healthz").is(200, "ok");
+    site.redis_as("shop").fails("GET shop:1", "ERR");
+    assert!(metric(&site, "upstream_errors_total") > Some(0.0));
+    site.server.restart();
+    eventually("it is ready again", || web.get("/readyz").status == 200);
+}
+
+#[test]
+fn every_metric_is_documented() {
+    let manual = std::fs::read_to_string(repository("docs/observability.md")).unwrap();
+    let body = Site::start().web().get("/metrics").body;
+    assert!(body.ends_with("# EOF\n"));
+    for line in body.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
+        let name = line.replace(" counter", "_total");
+        let name = name.split(' ').next().unwrap();
+        assert!(manual.contains(&format!("`{name}`")), "{name}");
+    }
+}

@@ -32,8 +32,9 @@ pub(super) fn classify(name: &str, flags: Flags, reach: Reach) -> Handling {
         | ("cluster", "info" | "myid" | "myshardid" | "nodes" | "shards" | "slots")
         | ("config", "get" | "set" | "resetstat")
         | ("slowlog" | "commandlog", "get")
-        | ("script", "debug") => Handling::Proxy,
-        ("script" | "function", "kill") | ("function", "stats") | ("migrate", _) => Handling::Own,
+        | ("script", "debug" | "kill")
+        | ("function", "kill" | "stats") => Handling::Proxy,
+        ("migrate", _) => Handling::Own,
         _ if reach == Reach::Script => Handling::Script,
         _ if flags.contains(Flags::BLOCKING) => Handling::Blocking,
         _ if flags.contains(Flags::ADMIN) || reach == Reach::Unclassified => Handling::Own,

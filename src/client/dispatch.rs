@@ -46,7 +46,7 @@ impl Session {
         }
         if request.bytes().len() > identity.request_size {
             let message = "ERR the request is larger than this user's limit (request-size=)";
-            return self.reject(resolved.ok(), message.into(), upstream);
+            return self.reject(named(resolved), message.into(), upstream);
         }
         let command = match resolved {
             Ok(command) => command,
@@ -206,7 +206,7 @@ impl Session {
                     true => TOO_MANY_CONNECTIONS,
                     false => "NOAUTH Authentication required.",
                 };
-                self.reject(resolved.ok(), message.into(), upstream)
+                self.reject(named(resolved), message.into(), upstream)
             }
         }
     }
@@ -219,23 +219,20 @@ impl Session {
         env: &Env<'_>,
         upstream: &mut dyn Forwarder,
     ) -> Progress {
-        let command = match why {
-            Unresolved::WrongArity(command) => Some(command),
-            Unresolved::UnknownSubcommand(_) => None,
-            Unresolved::UnknownCommand if self.drop_if_http(request, env) => return Progress::Done,
-            Unresolved::UnknownCommand => {
-                // Redis can take `auth\0x` for `auth`.
-                let may_go = !request.arg(0).contains(&0)
-                    && self.transaction.is_none()
-                    && !self.is_in_subscribed_mode();
-                let user = self.principal().filter(|_| may_go);
-                if let Some(permit) = user.and_then(|user| user.decide_unknown(request)) {
-                    return self.start_command(&permit, None, env, upstream);
-                }
-                None
+        if matches!(why, Unresolved::UnknownCommand) {
+            if self.drop_if_http(request, env) {
+                return Progress::Done;
             }
-        };
-        self.reject(command, why.message(request), upstream)
+            // Redis can take `auth\0x` for `auth`.
+            let may_go = !request.arg(0).contains(&0)
+                && self.transaction.is_none()
+                && !self.is_in_subscribed_mode();
+            let user = self.principal().filter(|_| may_go);
+            if let Some(permit) = user.and_then(|user| user.decide_unknown(request)) {
+                return self.start_command(&permit, None, env, upstream);
+            }
+        }
+        self.reject(named(Err(why)), why.message(request), upstream)
     }
 
     /// A web page can make a browser send commands in the body of an HTTP request.
@@ -335,5 +332,13 @@ impl Session {
             (_, Some(_)) => false,
             (_, None) => replicates(command),
         }
+    }
+}
+
+/// The command that a request names, even with the wrong number of arguments.
+fn named<'a>(resolved: Result<&'a Command, Unresolved<'a>>) -> Option<&'a Command> {
+    match resolved {
+        Ok(command) | Err(Unresolved::WrongArity(command)) => Some(command),
+        Err(Unresolved::UnknownCommand | Unresolved::UnknownSubcommand(_)) => None,
     }
 }

@@ -51,13 +51,13 @@ impl Session {
         self.identity = None;
         self.identity_deadline = env.now.checked_add(env.services().limits.login_timeout);
         let by_certificate = certificate_user.is_some_and(|user| {
-            self.log_in(user, Credential::Certificate, "tls", env)
+            self.log_in(user, Credential::Certificate, b"tls", env)
                 .is_ok()
         });
         if !by_certificate && let Some(login) = env.policy.greet(&self.peer, env.time) {
             // The open `default` user is no login; any other is `trust`.
             if self.assume(login, env) && self.user_name() != b"default" {
-                self.record_login("trust", env);
+                self.record_login(b"trust", env);
             }
         }
         self.publish();
@@ -80,7 +80,7 @@ impl Session {
     pub(super) fn log_in_with_password(
         &mut self,
         (user, secret): (&[u8], &[u8]),
-        command: &str,
+        command: &[u8],
         env: &Env<'_>,
     ) -> Result<(), Value> {
         let tokens = env.services().tokens.load();
@@ -92,7 +92,7 @@ impl Session {
         &mut self,
         user: &[u8],
         credential: Credential<'_>,
-        command: &str,
+        command: &[u8],
         env: &Env<'_>,
     ) -> Result<(), Value> {
         let name = self.client_name();

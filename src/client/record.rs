@@ -104,18 +104,20 @@ impl Session {
         });
     }
 
-    pub(super) fn record_login(&self, command: &str, env: &Env<'_>) {
-        env.audit().logged_in(self.event(command, b"", "", env));
+    pub(super) fn record_login(&self, command: &[u8], env: &Env<'_>) {
+        let command = String::from_utf8_lossy(command).to_lowercase();
+        env.audit().logged_in(self.event(&command, b"", "", env));
     }
 
     pub(super) fn record_failed_login(
         &self,
         user: &[u8],
-        command: &str,
+        command: &[u8],
         cause: &str,
         env: &Env<'_>,
     ) {
-        let event = self.event(command, command.as_bytes(), cause, env);
+        let name = String::from_utf8_lossy(command).to_lowercase();
+        let event = self.event(&name, command, cause, env);
         env.audit().refused(Refusal {
             event: Event { user, ..event },
             reason: Reason::Auth,

@@ -144,6 +144,11 @@ async fn assemble(
         upstream: config.upstream.clone(),
         max_size: config.max_policy_size,
     };
+    if options.file.is_none() && options.store.is_none() {
+        tracing::warn!(
+            "there is no --acl-file: local clients are the open default user, with every right"
+        );
+    }
     let assembled = Arc::new(OnceLock::new());
     let keeper = Keeper::start(
         options,
@@ -262,7 +267,12 @@ async fn listen(
             registry: shared.gateway.registry.clone(),
             learner: shared.gateway.learner.clone(),
             ready: Arc::new(move || upstream.is_ready()),
-            hosts: config.http_hosts.clone(),
+            hosts: config
+                .http_hosts
+                .iter()
+                .cloned()
+                .chain(spec.host().map(Into::into))
+                .collect(),
         };
         tasks.spawn(http::serve(listener, context));
     }

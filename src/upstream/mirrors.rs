@@ -23,12 +23,15 @@ use crate::resp::write_command;
 /// Of one kind of denial, no more are copied at a time.
 const MOST_IMPORTED: i64 = 1000;
 
+/// The node, the reason and the object.
+type DenialKey = (Node, Reason, Vec<u8>);
+
 pub(super) struct Mirror {
     name: String,
     password: String,
     rules: Arc<MirrorRules>,
-    /// How often each denial has been counted: by node, reason and object.
-    imported: Mutex<HashMap<(Node, Reason, Vec<u8>), i64>>,
+    /// How often each denial has been counted.
+    imported: Mutex<HashMap<DenialKey, i64>>,
 }
 
 impl Mirror {
@@ -189,9 +192,8 @@ impl Upstream {
             // What has left the upstream's log is forgotten, which bounds the memory.
             for mirror in self.mirrors.known.lock().by_rules.values() {
                 let present = seen.get(mirror.name.as_str()).map(|(_, present)| present);
-                let is_kept = |key: &(Node, _, _)| {
-                    key.0 != node || present.is_some_and(|p| p.contains_key(key))
-                };
+                let is_kept =
+                    |key: &DenialKey| key.0 != node || present.is_some_and(|p| p.contains_key(key));
                 mirror.imported.lock().retain(|key, _| is_kept(key));
             }
         }

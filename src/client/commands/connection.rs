@@ -168,7 +168,7 @@ impl Session {
                      user. Are you sure your configuration is correct?",
                 ));
             }
-            "auth" => self.log_in_with_password(auth_credentials(request)?, "auth", env)?,
+            "auth" => self.log_in_with_password(auth_credentials(request)?, request.arg(0), env)?,
             "hello" => return self.hello(request, replies, env, upstream),
             "select" => {
                 accepted(replies)?;
@@ -221,7 +221,7 @@ impl Session {
             self.profile.protocol = protocol;
         }
         if let Some(credentials) = hello.credentials {
-            self.log_in_with_password(credentials, "hello", env)?;
+            self.log_in_with_password(credentials, request.arg(0), env)?;
         }
         if self.identity.is_none() {
             return Err(Value::error(

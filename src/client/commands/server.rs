@@ -1,4 +1,4 @@
-//! MONITOR, replication, WAIT, SLOWLOG and SHUTDOWN: forwarded, with something to watch for.
+//! MONITOR, replication, WAIT, SLOWLOG, SCRIPT KILL and SHUTDOWN: forwarded, with something to watch for.
 
 use super::{Answer, Plan, Replies, View, accepted, relay};
 use crate::catalog::Command;
@@ -41,7 +41,8 @@ impl Session {
             "wait" | "waitaof" if view.in_transaction => return Ok(Plan::forward(request)),
             "wait" | "waitaof" if self.modes.contains(Modes::HAS_WRITTEN) => Conduct::AfterWrites,
             "wait" | "waitaof" => Conduct::Blocking,
-            "shutdown" => Conduct::Urgent,
+            "script" if command.short_name() == "debug" => Conduct::Plain,
+            "script" | "function" | "shutdown" => Conduct::Urgent,
             "info" => return Ok(Plan::forward(request)),
             _ => Conduct::Plain,
         };
@@ -50,10 +51,10 @@ impl Session {
 
     pub(super) fn finish_server(&mut self, command: &Command, replies: Replies<'_>) -> Answer {
         let reply = accepted(replies)?;
-        match command.family() {
+        match &*command.name {
             "monitor" => self.modes |= Modes::MONITOR,
-            "replconf" | "script" if !replies.is_empty() => self.modes |= Modes::OPAQUE,
-            "slowlog" | "commandlog" => return Ok(without_logins(reply)),
+            "replconf" | "script|debug" if !replies.is_empty() => self.modes |= Modes::OPAQUE,
+            "slowlog|get" | "commandlog|get" => return Ok(without_logins(reply)),
             _ => {}
         }
         Ok(relay(replies))

@@ -71,26 +71,18 @@ impl Caller {
             ..
         } = &site.context;
         tokio::time::sleep(throttle.delay(remote.peer.ip, 1, SystemTime::now())).await;
-        let policy = keeper.cell().load();
+        let credentials = Arc::new(credentials);
         let mut event = event(&credentials.user, &remote, "auth");
-        match verify(&site.context, &policy, &credentials, &remote) {
-            Ok(principal) => {
+        match Self::verified(&site, &remote, &credentials) {
+            Ok(caller) => {
                 audit.logged_in(event);
-                let credentials = Arc::new(credentials);
-                Ok(Self {
-                    site,
-                    remote,
-                    credentials,
-                    policy,
-                    principal,
-                    session: None,
-                })
+                Ok(caller)
             }
             Err(refusal) => {
                 throttle.failed(remote.peer.ip, event.time);
                 (event.object, event.rule) = (b"auth", &refusal.cause);
                 audit.refused(Refusal {
-                    known_user: policy.has_user(&credentials.user),
+                    known_user: keeper.cell().load().has_user(&credentials.user),
                     ..refusal_of(event, Reason::Auth)
                 });
                 Err(unauthorized(
@@ -106,19 +98,27 @@ impl Caller {
             .sessions
             .resume(token, Instant::now())
             .ok_or_else(ended)?;
-        let policy = site.context.keeper.cell().load();
-        let Ok(principal) = verify(&site.context, &policy, &credentials, &remote) else {
+        let Ok(mut caller) = Self::verified(&site, &remote, &credentials) else {
             site.sessions.end(token);
             return Err(ended());
         };
-        let session = Some(token.to_owned());
+        caller.session = Some(token.to_owned());
+        Ok(caller)
+    }
+
+    fn verified(
+        site: &Arc<Site>,
+        remote: &Remote,
+        credentials: &Arc<Credentials>,
+    ) -> Result<Self, LoginRefusal> {
+        let policy = site.context.keeper.cell().load();
         Ok(Self {
-            site,
-            remote,
-            credentials,
+            principal: verify(&site.context, &policy, credentials, remote)?,
             policy,
-            principal,
-            session,
+            site: site.clone(),
+            remote: remote.clone(),
+            credentials: credentials.clone(),
+            session: None,
         })
     }
 

@@ -132,3 +132,27 @@ fn waitaof_covers_earlier_writes() {
     replica.freeze();
     client.pipeline(&[("SET t:k 2", "OK"), ("WAITAOF 1 1 100", "[1 0]")]);
 }
+
+#[test]
+fn wait_covers_writes_of_scripts_transactions_and_blocking_commands() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let replica = server.replica();
+    server.client().is("RPUSH t:q job", "1");
+    for write in [
+        &["EVAL \"return redis.call('INCR', 't:n')\" 0"][..],
+        &["MULTI", "INCR t:n", "EXEC"],
+        &["WATCH t:n", "MULTI", "INCR t:n", "EXEC"],
+        &["BLPOP t:q 0"],
+        &["SELECT 1", "INCR t:n", "SELECT 0"],
+    ] {
+        let mut client = proxy.user("app", TENANT);
+        client.is("WAIT 1 0", "1");
+        replica.freeze();
+        for request in write {
+            client.call(request).text();
+        }
+        assert_eq!(client.call("WAIT 1 50").integer(), 0, "{write:?}");
+        replica.thaw();
+        client.is("WAIT 1 0", "1");
+    }
+}

@@ -130,6 +130,9 @@ fn unpause_gets_past_paused_writes(protocol: u8) {
     writer.send("SET k v");
     writer.is_silent();
     server.client().is("GET k", "nil");
+    for _ in 0..4 {
+        proxy.client().speaking(protocol).is("GET k", "nil");
+    }
     admin.ok("CLIENT UNPAUSE");
     writer.read().is("OK");
 }

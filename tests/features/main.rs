@@ -13,3 +13,4 @@ mod real_clients;
 mod rights;
 mod tracking;
 mod transactions;
+mod whole_table;

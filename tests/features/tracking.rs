@@ -75,3 +75,39 @@ fn redirect_takes_the_proxys_client_id(protocol: u8) {
         _ => "invalidate [t:k]",
     });
 }
+
+#[test]
+fn reads_in_transactions_and_scripts_are_tracked() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut reader = proxy.user("app", TENANT).speaking(3);
+    reader.ok("CLIENT TRACKING ON");
+    reader.transaction(&["GET t:queued"]).is("[nil]");
+    reader.is(
+        [
+            "EVAL",
+            "return redis.call('GET', KEYS[1])",
+            "1",
+            "t:scripted",
+        ],
+        "nil",
+    );
+    reader.pipeline(&[("SELECT 1", "OK"), ("GET t:selected", "nil")]);
+    for key in ["t:queued", "t:scripted", "t:selected"] {
+        proxy.client().ok(["SET", key, "1"]);
+        reader.receives(&format!("invalidate [{key}]"));
+    }
+}
+
+#[test]
+fn a_tracker_hears_that_its_listener_has_left() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let (mut reader, mut listener) = (proxy.client().speaking(3), proxy.client());
+    let id = listener.call("CLIENT ID");
+    listener.call("SUBSCRIBE __redis__:invalidate");
+    reader.ok(format!("CLIENT TRACKING ON REDIRECT {id}"));
+    reader.is("GET k", "nil");
+    drop(listener);
+    server.client().eventually_is("PUBSUB CHANNELS", "[]");
+    proxy.client().ok("SET k 1");
+    reader.receives(&format!("tracking-redir-broken {id}"));
+}

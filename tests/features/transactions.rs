@@ -167,3 +167,17 @@ fn transactions_are_atomic(kind: Kind) {
         }
     });
 }
+
+#[test]
+fn a_write_that_the_upstream_will_not_queue_aborts_the_transaction() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    server.client().ok("CONFIG SET maxmemory 1");
+    let mut client = proxy.client();
+    for local in ["PING", "CLIENT SETNAME never", "SELECT 1"] {
+        client.transaction(&[local, "SET k v"]).fails("EXECABORT");
+    }
+    client.is("CLIENT GETNAME", "nil");
+    server.client().ok("CONFIG SET maxmemory 0");
+    client.ok("SET k v");
+    server.client().is("GET k", "v");
+}

@@ -3,7 +3,6 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-mod grammar;
 mod keyless;
 mod marks;
 mod mirrors;

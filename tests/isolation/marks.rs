@@ -8,13 +8,15 @@ use std::collections::BTreeMap;
 use bstr::ByteSlice;
 use fastrand::Rng;
 
-use crate::grammar::{Grammar, TYPES};
 use crate::support::*;
 
 /// In every planted value, and in the names that no request holds.
 const MARK: &str = "xMARKx";
 const DATABASES: [u8; 2] = [0, 1];
 const BATCH: usize = 12;
+const TYPES: [&str; 6] = ["string", "list", "hash", "set", "zset", "stream"];
+const WORDS: &str =
+    "* private:* private:*->f private:channel t:* t:channel __key* f g 0 1 > - + BY STREAMS";
 
 on_every_upstream!(
     a_tenant_finds_no_mark,
@@ -86,13 +88,40 @@ fn stir(direct: &mut Client) {
     }
 }
 
+/// Every host and port in a request is `sink`, a server of the test's own.
+fn word(name: &str, kind: &str, random: &mut Rng, sink: &Server) -> String {
+    let choices = match (name, kind) {
+        ("host" | "ip", _) => "127.0.0.1",
+        ("port" | "cluster-bus-port", _) => return sink.port().to_string(),
+        ("timeout", "double") => "0.001",
+        ("timeout" | "milliseconds", _) => "1",
+        (_, "integer" | "double" | "unix-time") => "0 1 1 -1",
+        _ if kind == "key" || random.u8(..5) == 0 => {
+            let owner = if random.u8(..4) == 0 { "private" } else { "t" };
+            return format!("{owner}:{}", random.choice(TYPES).unwrap());
+        }
+        _ => WORDS,
+    };
+    let choices: Vec<_> = choices.split(' ').collect();
+    random.choice(choices).unwrap().into()
+}
+
 /// Each command plain, in a transaction or from a script.
-fn batch(grammar: &Grammar, commands: &[usize], random: &mut Rng) -> Vec<Vec<Vec<u8>>> {
+fn batch(
+    grammar: &Grammar,
+    commands: &[usize],
+    random: &mut Rng,
+    sink: &Server,
+) -> Vec<Vec<Vec<u8>>> {
     let openings = ["HELLO 3", "HELLO 3", "SELECT 1", "CLIENT TRACKING ON BCAST"];
     let openings = openings.into_iter().filter(|_| random.bool());
     let mut requests: Vec<_> = openings.map(str::words).collect();
     for &command in commands {
-        let request = grammar.request(command, random).words();
+        let request = grammar
+            .request(command, random, &|name, kind, random| {
+                word(name, kind, random, sink)
+            })
+            .words();
         let logs_out = request[0] == b"reset";
         match random.u8(..4) {
             0 => requests.extend(["MULTI".words(), request, "EXEC".words()]),
@@ -131,11 +160,11 @@ fn search_for_marks(kind: Kind, rules: &str) {
     let mut random = Rng::with_seed(seed);
     let (mut sent, mut answered) = (0, 0);
     for _ in 0..setting("PASSES", 6) {
-        let mut commands: Vec<_> = (0..grammar.len()).collect();
+        let mut commands: Vec<_> = (0..grammar.command_count()).collect();
         random.shuffle(&mut commands);
         for commands in commands.chunks(BATCH) {
             plant(&mut direct, "t", "own");
-            let requests = batch(&grammar, commands, &mut random);
+            let requests = batch(&grammar, commands, &mut random, &sink);
             let mut tenant = proxy.login("tenant", PASSWORD);
             tenant.send_all(&requests);
             for _ in 0..3 {
@@ -164,7 +193,7 @@ fn search_for_marks(kind: Kind, rules: &str) {
     );
     println!(
         "{kind:?}: {} commands, {sent} requests, {answered} without an error",
-        grammar.len()
+        grammar.command_count()
     );
     assert!(
         answered > sent / 5,

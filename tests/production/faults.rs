@@ -173,3 +173,38 @@ fn running_out_of_descriptors_gives_no_spin_and_no_exit() {
     });
     assert!(proxy.log().lines().count() < 100, "{}", proxy.log());
 }
+
+#[test]
+fn an_upstream_that_closes_idle_connections_causes_no_error() {
+    let server = Server::with(Kind::Valkey91, "timeout 1");
+    let proxy = Proxy::to(&server.address()).start();
+    let mut client = proxy.user("tenant", TENANT);
+    let steps = [
+        ("GET t:k", "nil"),
+        ("EVAL 'return 1' 0", "1"),
+        ("BLPOP t:q 0.001", "nil"),
+    ];
+    client.pipeline(&steps);
+    eventually("the idle connections are closed", || {
+        let clients = server.call("CLIENT LIST").text();
+        ["cmd=get", "cmd=eval", "cmd=blpop"]
+            .iter()
+            .all(|last| !clients.contains(last))
+    });
+    client.pipeline(&steps);
+}
+
+#[test]
+fn a_changed_upstream_password_gives_errors_and_no_exit() {
+    let server = Server::with(Kind::Valkey91, "requirepass old");
+    let proxy = Proxy::to(&format!("redis://:old@{}", server.address())).start();
+    let (mut direct, mut client) = (server.client(), proxy.client());
+    client.is("GET k", "nil");
+    direct.ok("CONFIG SET requirepass new");
+    direct.call("CLIENT KILL TYPE normal");
+    eventually("the client is told", || {
+        client.call("GET k").is_error_with("password")
+    });
+    direct.ok("CONFIG SET requirepass old");
+    client.eventually_is("GET k", "nil");
+}

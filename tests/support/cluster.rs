@@ -54,7 +54,9 @@ impl Cluster {
                     && table.matches("slave").count() == nodes.len() - PRIMARIES
             });
         }
-        Cluster { nodes }
+        let cluster = Cluster { nodes };
+        cluster.wait_until_agreed();
+        cluster
     }
 
     pub fn url(&self) -> String {
@@ -89,7 +91,11 @@ impl Cluster {
         }
         let request = format!("CLUSTER SETSLOT {slot} NODE {}", id(&self.nodes[to]));
         self.nodes[to].client().ok(&request);
-        self.nodes[from].client().ok(&request);
+        for other in (0..PRIMARIES).filter(|other| *other != to) {
+            self.nodes[other].client().ok(&request);
+        }
+        // A move that starts before all nodes know the new epoch can be undone by a stale claim.
+        self.wait_until_agreed();
     }
 
     /// Waits until all nodes name the same primary for each slot, and no two share an epoch.

@@ -6,6 +6,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod grammar;
 mod port;
 mod process;
 mod proxy;
@@ -22,6 +23,7 @@ use std::time::{Duration, Instant};
 pub use certificates::{Authority, Identity};
 pub use client::{Client, Words, encode};
 pub use cluster::Cluster;
+pub use grammar::{Grammar, Vocabulary};
 pub use port::Port;
 pub use process::{Exit, Process, run};
 pub use proxy::{OPEN, PASSWORD, Proxy, ProxyBuilder, TENANT, respgate, stack, stack_with};

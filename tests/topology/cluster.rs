@@ -224,3 +224,39 @@ fn the_cluster_may_have_a_password_and_a_dead_seed() {
         .client()
         .ok("MSET t:{a} 1 t:{b} 2 t:{c} 3");
 }
+
+#[test]
+fn wait_covers_a_write_on_any_primary() {
+    let cluster = Cluster::with_replicas(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut client = proxy.client();
+    for (replica, key) in cluster.nodes[3..].iter().zip(SPREAD) {
+        let write = format!("SET {key} v");
+        client.pipeline(&[(&write, "OK"), ("WAIT 1 0", "1")]);
+        replica.freeze();
+        client.pipeline(&[(&write, "OK"), ("WAIT 1 50", "0")]);
+        replica.thaw();
+    }
+    client.is("DBSIZE", "3");
+}
+
+#[test]
+fn rule_changes_and_unblocking_reach_every_node() {
+    let (cluster, proxy, mut tenant) = start(Kind::Valkey91);
+    let mut admin = proxy.client();
+    let id = tenant.call("CLIENT ID");
+    for (node, key) in cluster.nodes.iter().zip(SPREAD) {
+        for (ending, reply) in [
+            (format!("CLIENT UNBLOCK {id} ERROR"), "UNBLOCKED"),
+            ("ACL SETUSER tenant resetkeys".into(), "NOPERM"),
+        ] {
+            admin.ok("ACL SETUSER tenant ~t:*");
+            tenant.send(["BLPOP", key, "0"]);
+            node.wait_for_blocked(1);
+            admin.call(ending).text();
+            admin.is(["RPUSH", key, "job"], "1");
+            tenant.read().fails(reply);
+            admin.is(["LPOP", key], "job");
+        }
+    }
+}

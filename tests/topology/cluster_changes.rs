@@ -1,5 +1,6 @@
 //! Resharding and failover behind the proxy.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use crate::load::Load;
@@ -16,18 +17,22 @@ fn keys() -> Vec<String> {
     ["b", "c", "a"].into_iter().flat_map(pair).collect()
 }
 
+/// Moves the slots of `keys` from primary to primary, twice round.
+fn rotate_slots(cluster: &Cluster, after_each_step: impl Fn()) {
+    for step in 0..6 {
+        for tag in ["a", "b", "c"] {
+            let from = (Cluster::first_owner(tag) + step) % 3;
+            cluster.move_slot(Cluster::slot(tag), from, (from + 1) % 3);
+        }
+        after_each_step();
+    }
+}
+
 fn resharding_loses_and_reorders_nothing(kind: Kind) {
     let cluster = Cluster::with_replicas(kind);
     let proxy = Proxy::to(&cluster.url()).flag("workers", "2").start();
     let outcomes = Load::during(&proxy, &keys(), |load| {
-        for step in 0..6 {
-            for tag in ["a", "b", "c"] {
-                let from = (Cluster::first_owner(tag) + step) % 3;
-                cluster.move_slot(Cluster::slot(tag), from, (from + 1) % 3);
-            }
-            load.wait_for_progress();
-            cluster.wait_until_agreed();
-        }
+        rotate_slots(&cluster, || _ = load.wait_for_progress());
     });
     for outcome in outcomes {
         assert_eq!(outcome.errors.first(), None);
@@ -80,7 +85,6 @@ fn own_connections_follow_a_moved_slot() {
     proxy.client().is("RPUSH {b}q job", "1");
     blocked.read().is("[{b}q job]");
 
-    cluster.wait_until_agreed();
     cluster.move_slot(Cluster::slot("b"), 1, 2);
     tenant.ok("WATCH t:{b}");
     tenant.transaction(&["INCR t:{b}"]).is("[3]");
@@ -131,4 +135,45 @@ fn a_cluster_that_is_down_gives_errors_and_then_recovers() {
 
     cluster.nodes[0].restart();
     client.eventually_is("MGET {b}k {c}k", "[nil v]");
+}
+
+#[test]
+fn split_requests_and_transactions_stay_right_through_a_resharding() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let done = AtomicBool::new(false);
+    in_parallel(4, |id| {
+        let _done = StopOnDrop(&done);
+        if id == 0 {
+            return rotate_slots(&cluster, || ());
+        }
+        let mut client = proxy.client();
+        let keys = format!("{{a}}{id} {{b}}{id} {{c}}{id}");
+        for n in (1..).take_while(|_| !done.load(Relaxed)) {
+            let pairs = format!("{} {n}", keys.replace(' ', &format!(" {n} ")));
+            client.pipeline(&[
+                (&format!("MSET {pairs}"), "OK"),
+                ("MULTI", "OK"),
+                (&format!("INCR {{a}}{id}"), "QUEUED"),
+                ("EXEC", &format!("[{}]", n + 1)),
+                (&format!("MGET {keys}"), &format!("[{} {n} {n}]", n + 1)),
+            ]);
+        }
+    });
+}
+
+in_both_protocols!(a_shard_subscriber_learns_that_its_slot_has_moved);
+
+fn a_shard_subscriber_learns_that_its_slot_has_moved(protocol: u8) {
+    let cluster = Cluster::start(Kind::Redis70);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut client = proxy.client().speaking(protocol);
+    client.call("SSUBSCRIBE b").items()[2].is("1");
+    cluster.move_slot(Cluster::slot("b"), 0, 1);
+    client.receives("sunsubscribe b 0");
+    client.is("GET k", "nil");
+    client.send("SSUBSCRIBE b");
+    client.receives("ssubscribe b 1");
+    proxy.client().is("SPUBLISH b moved", "1");
+    client.receives("smessage b moved");
 }

@@ -28,8 +28,7 @@ impl Session {
     /// Whether a blocking request is waiting at the upstream.
     pub fn is_blocked(&self) -> bool {
         let conduct = self.procedure.as_ref().map(|procedure| procedure.conduct());
-        matches!(conduct, Some(Conduct::Blocking | Conduct::AfterWrites))
-            && self.replies.awaited() > 0
+        conduct.is_some_and(Conduct::blocks) && self.replies.awaited() > 0
     }
 
     /// Whether a blocked request has been told to end, and has not yet.

@@ -106,6 +106,17 @@ pub enum Conduct {
     Stream,
 }
 
+impl Conduct {
+    pub fn blocks(self) -> bool {
+        matches!(self, Self::Blocking | Self::AfterWrites)
+    }
+
+    #[inline]
+    pub fn has_reply(self) -> bool {
+        !matches!(self, Self::Silent | Self::Stream)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
     pub payload: Payload<'a>,

@@ -134,6 +134,7 @@ impl Session {
             return false;
         }
         self.identity = Some(identity);
+        self.modes |= Modes::HAS_LOGGED_IN;
         self.adopt(login.principal, env);
         true
     }

@@ -229,7 +229,7 @@ impl Session {
             let payload = Payload::One(call.as_call(env.policy.catalog()));
             match self.send(payload, *lane, conduct, None, upstream) {
                 Sent::Later => return,
-                Sent::Yes if matches!(conduct, Conduct::Silent | Conduct::Stream) => {}
+                Sent::Yes if !conduct.has_reply() => {}
                 Sent::Yes => self.replies.expect(Expect::Collect),
                 // Its error may not come before the replies to the earlier calls.
                 Sent::Refused(_) if self.replies.awaited() > 0 => return,

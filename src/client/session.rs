@@ -22,6 +22,8 @@ const WINDOW: usize = 512;
 const OUTPUT_BACKLOG: usize = 16 << 20;
 /// With this much input waiting its turn, reading stops, unless the client could then be stuck.
 const INPUT_BACKLOG: usize = 256 << 10;
+/// Before a login, a client may leave only this much unread, so strangers cannot fill the memory.
+const BACKLOG_BEFORE_LOGIN: usize = 1 << 20;
 /// How long an evicted client has to get the replies that are on their way.
 const EVICTION_GRACE: Duration = Duration::from_secs(1);
 
@@ -49,6 +51,7 @@ bitflags::bitflags! {
         const HAS_WRITTEN = 1 << 6;
         /// It has run a command that no table knows.
         const UNKNOWN_STATE = 1 << 7;
+        const HAS_LOGGED_IN = 1 << 8;
     }
 }
 
@@ -249,8 +252,16 @@ impl Session {
         let queued = self.transaction.as_ref().map_or(0, |queue| queue.footprint);
         let input = self.input.len() + queued;
         self.entry.buffered_in.store(input, Relaxed);
-        if input > env.services().limits.input && self.ending.is_none() {
-            let cause = "ERR the client's input is larger than --client-query-buffer-limit";
+        let cause = if input > env.services().limits.input {
+            "ERR the client's input is larger than --client-query-buffer-limit"
+        } else if !self.modes.contains(Modes::HAS_LOGGED_IN)
+            && self.replies.backlog() > BACKLOG_BEFORE_LOGIN
+        {
+            "NOAUTH too many unread replies before a login"
+        } else {
+            return;
+        };
+        if self.ending.is_none() {
             self.evict_with(cause, env);
         }
     }

@@ -50,6 +50,7 @@ struct Rehearsal<'a> {
     needs_own: bool,
     has_script: bool,
     has_confirmations: bool,
+    has_wait: bool,
 }
 
 enum Source<'a> {
@@ -202,6 +203,8 @@ impl Session {
         } else if goes_upstream {
             let conduct = if rehearsal.has_confirmations {
                 Conduct::Confirmed
+            } else if rehearsal.has_wait {
+                Conduct::AfterWrites
             } else {
                 Conduct::Plain
             };
@@ -260,6 +263,7 @@ impl Session {
                     let plan = self.plan(Some(command), request, &mut view, env);
                     rehearsal.needs_own |= plan.own().is_some();
                     rehearsal.has_confirmations |= plan.own() == Some(Conduct::Confirmed);
+                    rehearsal.has_wait |= plan.own() == Some(Conduct::AfterWrites);
                     let (step, calls) = plan.into_step(permit, Some(command));
                     rehearsal.steps.push_back(step);
                     rehearsal.calls.extend(calls.into_iter().map(Source::Proxy));

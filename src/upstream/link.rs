@@ -265,6 +265,6 @@ impl Link {
 
 impl Awaited {
     pub fn is_blocking(&self) -> bool {
-        matches!(self, Self::Replies(batch) if matches!(batch.conduct, Conduct::Blocking | Conduct::AfterWrites))
+        matches!(self, Self::Replies(batch) if batch.conduct.blocks() && !batch.is_exec)
     }
 }

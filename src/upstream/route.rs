@@ -333,10 +333,7 @@ impl Forwarder for Port<'_> {
         );
         route.current = Some(key);
         route.next_ticket = route.next_ticket.wrapping_add(1);
-        route.in_flight += u32::from(!matches!(
-            outgoing.conduct,
-            Conduct::Silent | Conduct::Stream
-        ));
+        route.in_flight += u32::from(outgoing.conduct.has_reply());
         Sent::Yes
     }
 

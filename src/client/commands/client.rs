@@ -3,7 +3,6 @@
 use super::client_filter::{Filter, Purpose};
 use super::{
     Answer, Outcome, Plan, Replies, View, accepted, either, help, integer, quoting, relay,
-    syntax_error,
 };
 use crate::catalog::{Command, Unresolved};
 use crate::client::session::Modes;
@@ -175,12 +174,9 @@ impl Session {
 }
 
 fn unblock(request: Request<'_>, env: &Env<'_>) -> Answer<Outcome> {
-    let as_error = match request.count() {
-        3 => false,
-        4 => either(request, 3, "error", "timeout")
-            .map_err(|_| Value::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?,
-        _ => return Err(syntax_error()),
-    };
+    let as_error = request.count() == 4
+        && either(request, 3, "error", "timeout")
+            .map_err(|_| Value::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?;
     let how = if as_error {
         Interrupt::AsError
     } else {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Answer, either, integer, quoting, syntax_error};
+use super::{Answer, either, quoting, syntax_error};
 use crate::client::Env;
 use crate::client::registry::Entry;
 use crate::resp::{Request, Value, parse_integer};
@@ -70,7 +70,7 @@ impl<'a> Filter<'a> {
                     tests.push((Test::OlderThan(seconds("maxage", value)?), true))
                 }
                 b"idle" if is_wanted => tests.push((Test::IdleFor(seconds("idle", value)?), true)),
-                _ => tests.push((Test::parse(name, value, env)?, is_wanted)),
+                _ => tests.push((Test::parse(name, is_wanted, value, env)?, is_wanted)),
             }
         }
         Ok(Self { tests, skips_self })
@@ -101,8 +101,41 @@ fn seconds(filter: &str, value: &[u8]) -> Answer<u64> {
     }
 }
 
+fn database(keyword: &str, value: &[u8], env: &Env<'_>) -> Answer<i64> {
+    let count = env
+        .gateway
+        .facts
+        .load()
+        .as_ref()
+        .map_or(i32::MAX.into(), |facts| i64::from(facts.databases));
+    match parse_integer(value) {
+        Some(db) if (0..count).contains(&db) => Ok(db),
+        Some(_) => Err(Value::error(format!(
+            "ERR {keyword} number should be between 0 and {}",
+            count - 1
+        ))),
+        None => Err(Value::error(format!(
+            "ERR {keyword} is not an integer or out of range"
+        ))),
+    }
+}
+
 impl<'a> Test<'a> {
-    fn parse(name: &[u8], value: &'a [u8], env: &Env<'_>) -> Answer<Self> {
+    fn parse(name: &[u8], is_wanted: bool, value: &'a [u8], env: &Env<'_>) -> Answer<Self> {
+        let word = String::from_utf8_lossy(name);
+        let keyword = format!(
+            "{}{}",
+            if is_wanted { "" } else { "NOT-" },
+            word.to_uppercase()
+        );
+        let letters = |known: &[u8]| {
+            let filter = if is_wanted { "provided" } else { &keyword };
+            let unknown = format!("ERR Unknown {word} found in the {filter} filter: ");
+            let is_known = value.iter().all(|letter| known.contains(letter));
+            is_known
+                .then_some(value)
+                .ok_or_else(|| quoting(&unknown, value, ""))
+        };
         Ok(match name {
             b"type" => Self::Type(match value.to_ascii_lowercase().as_slice() {
                 b"normal" => "normal",
@@ -113,22 +146,15 @@ impl<'a> Test<'a> {
             }),
             b"user" if env.policy.has_user(value) => Self::User(value),
             b"user" => return Err(quoting("ERR No such user '", value, "'")),
-            b"flags" if value.iter().all(|flag| KNOWN_FLAGS.contains(flag)) => Self::Flags(value),
-            b"flags" => {
-                return Err(quoting(
-                    "ERR Unknown flags found in the provided filter: ",
-                    value,
-                    "",
-                ));
-            }
+            b"flags" => Self::Flags(letters(KNOWN_FLAGS)?),
             b"addr" => Self::Address(value),
             b"laddr" => Self::LocalAddress(value),
             b"ip" => Self::Ip(value),
             b"name" => Self::Name(value),
             b"lib-name" => Self::LibName(value),
             b"lib-ver" => Self::LibVersion(value),
-            b"capa" => Self::Capabilities(value),
-            b"db" => Self::Db(integer(value)?),
+            b"capa" => Self::Capabilities(letters(b"r")?),
+            b"db" => Self::Db(database(&keyword, value, env)?),
             _ => return Err(syntax_error()),
         })
     }

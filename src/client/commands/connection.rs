@@ -251,7 +251,7 @@ impl Session {
         self.transaction = None;
         self.watched = 0;
         self.subscriptions = Default::default();
-        self.modes &= Modes::HAS_WRITTEN;
+        self.modes &= Modes::HAS_WRITTEN | Modes::HAS_LOGGED_IN;
         self.profile = Profile::default();
         let mut details = self.entry.details.lock();
         details.name.clear();

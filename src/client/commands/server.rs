@@ -38,8 +38,8 @@ impl Session {
             "replconf" if is_acknowledgement(request) || self.modes.contains(Modes::REPLICA) => {
                 Conduct::Silent
             }
-            "wait" | "waitaof" if view.in_transaction => return Ok(Plan::forward(request)),
             "wait" | "waitaof" if self.modes.contains(Modes::HAS_WRITTEN) => Conduct::AfterWrites,
+            "wait" | "waitaof" if view.in_transaction => return Ok(Plan::forward(request)),
             "wait" | "waitaof" => Conduct::Blocking,
             "script" if command.short_name() == "debug" => Conduct::Plain,
             "script" | "function" | "shutdown" => Conduct::Urgent,

@@ -79,10 +79,7 @@ impl Session {
         view: &mut View<'_>,
         env: &Env<'_>,
     ) -> Answer<Plan> {
-        if !tracking.is_on && !view.is_tracking {
-            return Ok(Plan::Answer(Value::OK));
-        }
-        if env.services().is_cluster {
+        if tracking.is_on && env.services().is_cluster {
             return Err(Value::error(
                 "ERR CLIENT TRACKING is not supported over a Cluster",
             ));
@@ -97,6 +94,9 @@ impl Session {
                 ));
             }
         };
+        if !tracking.is_on && !view.is_tracking {
+            return Ok(Plan::Answer(Value::OK));
+        }
         let switch: &[u8] = if tracking.is_on { b"ON" } else { b"OFF" };
         let mut call = vec![b"CLIENT", &b"TRACKING"[..], switch];
         call.extend(tracking.other_options);

@@ -26,7 +26,7 @@ const NOT_RUN: &str = "TRYAGAIN the Cluster is changing, and the request was not
 impl Port<'_> {
     pub(in crate::upstream) fn send_to_cluster(&mut self, outgoing: &Outgoing<'_>) -> Sent {
         // Such a request means something only to a replica's primary.
-        if matches!(outgoing.conduct, Conduct::Silent | Conduct::Stream) {
+        if !outgoing.conduct.has_reply() {
             return Sent::Yes;
         }
         let mut queue = self.route.cluster.take().unwrap_or_default();

@@ -1,3 +1,148 @@
+//! What parsing and checking one request costs, and how that and loading grow with the policy.
+
+use std::hint::black_box;
+
+use divan::Bencher;
+use respgate::internals::acl::{Edit, Peer, Policy, Settings};
+use respgate::internals::catalog::Catalog;
+use respgate::internals::resp::{OwnedRequest, ParseLimits, Parsed, Parser};
+
+const LIMITS: ParseLimits = ParseLimits {
+    arguments: 1 << 20,
+    bulk_bytes: 1 << 29,
+};
+
 fn main() {
     divan::main();
+}
+
+fn request(command: &str, key: &str) -> Vec<u8> {
+    let words = [command, key, "a value of 20 bytes."];
+    let count = if command == "GET" { 2 } else { 3 };
+    let request = OwnedRequest::from_args(&words[..count]);
+    request.as_request().bytes().into()
+}
+
+fn load(text: &str) -> Policy {
+    let parsed = Policy::parse(
+        text.as_bytes(),
+        "",
+        Catalog::built_in(),
+        Settings::default(),
+    );
+    parsed.unwrap().policy
+}
+
+fn repeated(count: usize, text: impl Fn(usize) -> String) -> String {
+    (0..count).map(text).collect()
+}
+
+fn user_with_patterns(count: usize) -> String {
+    let patterns = repeated(count, |n| format!(" ~service{n}:*"));
+    format!("user app on nopass +@all -@admin{patterns}\n")
+}
+
+/// From a request's bytes to its permit.
+fn parse_and_check(bencher: Bencher<'_, '_>, policy: &str, input: &[u8]) {
+    let policy = load(policy);
+    let user = policy.principal(b"app", &Peer::unknown(), b"").unwrap();
+    let mut parser = Parser::default();
+    bencher.bench_local(|| {
+        let Ok(Parsed::Request(request, _)) = parser.parse(black_box(input), LIMITS) else {
+            unreachable!()
+        };
+        let command = policy.catalog().resolve(request).unwrap();
+        assert!(user.decide(command, request, 0).is_ok());
+        parser.advance();
+    });
+}
+
+/// The decision alone, for a `GET`.
+fn check(bencher: Bencher<'_, '_>, policy: &str, key: &str) {
+    let policy = load(policy);
+    let user = policy.principal(b"app", &Peer::unknown(), b"").unwrap();
+    let request = OwnedRequest::from_args(&["GET", key]);
+    let request = request.as_request();
+    let command = policy.catalog().resolve(request).unwrap();
+    bencher.bench_local(|| assert!(user.decide(command, black_box(request), 0).is_ok()));
+}
+
+#[divan::bench(args = ["GET", "SET"])]
+fn parse(bencher: Bencher<'_, '_>, command: &str) {
+    let (input, mut parser) = (request(command, "service17:000123456"), Parser::default());
+    bencher.bench_local(|| {
+        let parsed = parser.parse(black_box(&input), LIMITS);
+        assert!(matches!(parsed, Ok(Parsed::Request(..))));
+        parser.advance();
+    });
+}
+
+#[divan::bench(args = ["GET", "SET"])]
+fn parse_and_check_with_20_patterns(bencher: Bencher<'_, '_>, command: &str) {
+    let input = request(command, "service17:000123456");
+    parse_and_check(bencher, &user_with_patterns(20), &input);
+}
+
+/// Half of the rules are about keys beside the user's own, and half about commands.
+#[divan::bench(args = ["GET", "SET"])]
+fn parse_and_check_with_role_and_100_guards(bencher: Bencher<'_, '_>, command: &str) {
+    let catalog = Catalog::built_in();
+    let mut policy = repeated(20, |n| format!(" ~${{tenant}}:service{n}:*"));
+    policy.insert_str(
+        0,
+        "user app on nopass role=r attr.tenant=shop\nrole r +@all -@admin",
+    );
+    policy += &repeated(50, |n| {
+        let command = &catalog.commands()[n].name;
+        format!("\ndeny role=r to all on ~${{tenant}}:service{n}:secret:*\ndeny all to {command}")
+    });
+    parse_and_check(
+        bencher,
+        &policy,
+        &request(command, "shop:service17:000123456"),
+    );
+}
+
+#[divan::bench(args = [10, 20, 1000])]
+fn check_with_prefix_patterns(bencher: Bencher<'_, '_>, count: usize) {
+    let key = format!("service{}:000123456", count - 1);
+    check(bencher, &user_with_patterns(count), &key);
+}
+
+#[divan::bench(args = [10, 1000])]
+fn check_with_guards_for_others(bencher: Bencher<'_, '_>, count: usize) {
+    let guards = repeated(count, |n| {
+        format!("deny user=other{n} to read on ~service7:*\n")
+    });
+    check(
+        bencher,
+        &(user_with_patterns(10) + &guards),
+        "service7:000123456",
+    );
+}
+
+fn many_users(count: usize) -> String {
+    repeated(count, |n| {
+        format!("user u{n} on #{n:064x} ~u{n}:* &u{n}:* +@all -@admin -keys\n")
+    })
+}
+
+#[divan::bench(args = [10_000, 100_000], sample_count = 5, sample_size = 1)]
+fn load_users(bencher: Bencher<'_, '_>, count: usize) {
+    let text = many_users(count);
+    bencher.bench_local(|| load(&text));
+}
+
+/// `ACL SETUSER`, and then compiling that user for a client.
+#[divan::bench(args = [10, 100_000])]
+fn edit_one_of_the_users(bencher: Bencher<'_, '_>, count: usize) {
+    let policy = load(&many_users(count));
+    let edit = Edit::SetUser {
+        name: "u7".into(),
+        rules: vec!["~more:*".into()],
+    };
+    bencher.bench_local(|| {
+        let edited = policy.apply(&edit).unwrap().policy;
+        edited.principal(b"u7", &Peer::unknown(), b"")
+    });
 }

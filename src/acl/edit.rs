@@ -8,13 +8,12 @@ use imbl::ordmap::DiffItem;
 
 use super::policy::{DEFAULT_USER, role_line, user_line};
 use super::rules::{
-    Fault, Grants, User, check_role_name, is_forbidden, join_selectors, without_secret,
+    Fault, Grants, Style, User, check_role_name, is_forbidden, join_selectors, without_secret,
 };
 use super::{Name, Policy, file};
 
 const REDACTED: &[u8] = b"(redacted)";
-const UNWRITABLE: &str = "ERR These rules can't be written to a policy file and read back. \
-    Check the name, and look for quotes or a closing parenthesis in a selector's patterns";
+const UNWRITABLE: &str = "ERR This name or these rules can't be written to a policy file";
 
 #[derive(Clone)]
 pub enum Edit {
@@ -94,7 +93,7 @@ impl Policy {
         let mut user = existing.unwrap_or_else(|| User::new(known));
         apply_rules("SETUSER", rules, |rule| user.apply(rule, known, is_role))?;
         user.grants.root.merge_patterns();
-        match file::reread_user(&user_line(name, &user), name, known) {
+        match file::reread_user(&user_line(name, &user, Style::Exact), name, known) {
             Some(reread) if reread == user => Ok(user),
             _ => Err(UNWRITABLE.into()),
         }
@@ -108,7 +107,7 @@ impl Policy {
         apply_rules("SETROLE", rules, |rule| role.apply(rule, known))?;
         role.root.merge_patterns();
         // A role's rules are a part of a user's, and are read the same way.
-        match file::reread_user(&role_line(name, &role), name, known) {
+        match file::reread_user(&role_line(name, &role, Style::Exact), name, known) {
             Some(reread) if reread.grants == role => Ok(role),
             _ => Err(UNWRITABLE.into()),
         }
@@ -175,7 +174,14 @@ fn apply_rules(
         [start, &echo(&words[open])[..], b"'."].concat()
     })?;
     rules.iter().try_for_each(|(_, rule)| {
-        apply(rule).map_err(|fault| {
+        // Valkey takes `(~x))` for the pattern `x)`, and then lists a line that does not load.
+        let is_unbalanced = rule.starts_with(b"(") && rule.ends_with(b"))");
+        let applied = apply(rule).and(if is_unbalanced {
+            Err(Fault::Syntax)
+        } else {
+            Ok(())
+        });
+        applied.map_err(|fault| {
             let start = format!("ERR Error in ACL {subcommand} modifier '");
             [start.into(), echo(rule), format!("': {fault}").into()].concat()
         })

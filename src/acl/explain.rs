@@ -231,11 +231,18 @@ impl<'a> Case<'a> {
         let (grant, _) = self.principal.trace(self.command, self.request, self.db);
         let mut rules = grant.map_or_else(|| self.missing_grants(), |_| Vec::new());
         let mut remaining = self.denial_with(&rules);
-        if remaining.is_some() && self.command.reach == Reach::Script {
+        if let Some(denial) = &remaining
+            && self.command.reach == Reach::Script
+            && !self.principal.runs_unconfined(self.command, self.request)
+            // An exemption for declared keys says nothing of the others that a script can reach.
+            && (denial.is_of_script() || !self.arguments().is_empty())
+        {
             rules.push(Script::called_by(self.command, self.request).rule().into());
             let vetted = self.denial_with(&rules);
-            if vetted.as_ref().map(Denial::error) == remaining.as_ref().map(Denial::error) {
-                rules.pop();
+            if vetted.is_none() && denial.rule != GRANTS {
+                explanation
+                    .because
+                    .push(format!("it is refused by {}", denial.rule));
             }
             remaining = vetted;
         }
@@ -244,12 +251,6 @@ impl<'a> Case<'a> {
         }
         if let Some(denial) = remaining.filter(|denial| denial.rule != GRANTS) {
             explanation.exemption = Some(self.exemption());
-            explanation
-                .because
-                .push(format!("it is refused by {}", denial.rule));
-        } else if let Err(denial) = self.principal.decide(self.command, self.request, self.db)
-            && denial.rule != GRANTS
-        {
             explanation
                 .because
                 .push(format!("it is refused by {}", denial.rule));

@@ -32,3 +32,6 @@ pub use token::TokenKeys;
 
 /// The name of a user or a role.
 pub type Name = std::sync::Arc<[u8]>;
+
+#[cfg(test)]
+mod tests;

@@ -8,7 +8,7 @@ use imbl::OrdMap;
 
 use super::decision::Compiler;
 use super::file::Document;
-use super::rules::{Grants, Rules, Selector, User, Vocabulary};
+use super::rules::{Grants, Rules, Selector, Style, User, Vocabulary};
 use super::{Name, Settings};
 use crate::catalog::Catalog;
 use crate::resp::Value;
@@ -81,8 +81,14 @@ impl Policy {
 
     /// `ACL LIST`: the roles, then the users.
     pub fn list(&self) -> Vec<Vec<u8>> {
-        let roles = self.roles.iter().map(|(name, role)| role_line(name, role));
-        let users = self.users.iter().map(|(name, user)| user_line(name, user));
+        let roles = self
+            .roles
+            .iter()
+            .map(|(name, role)| role_line(name, role, Style::Listed));
+        let users = self
+            .users
+            .iter()
+            .map(|(name, user)| user_line(name, user, Style::Listed));
         roles.chain(users).collect()
     }
 
@@ -125,12 +131,12 @@ impl Policy {
     }
 }
 
-pub(super) fn user_line(name: &[u8], user: &User) -> Vec<u8> {
-    [b"user ", name, b" ", &user.words().join(&b' ')].concat()
+pub(super) fn user_line(name: &[u8], user: &User, style: Style) -> Vec<u8> {
+    [b"user ", name, b" ", &user.words(style).join(&b' ')].concat()
 }
 
-pub(super) fn role_line(name: &[u8], role: &Grants) -> Vec<u8> {
-    [b"role ", name, b" ", &role.words().join(&b' ')].concat()
+pub(super) fn role_line(name: &[u8], role: &Grants, style: Style) -> Vec<u8> {
+    [b"role ", name, b" ", &role.words(style).join(&b' ')].concat()
 }
 
 /// The policy in force. A client notices a change through one atomic load.

@@ -117,6 +117,11 @@ impl Denial {
         }
     }
 
+    /// Whether vetting the script would lift it.
+    pub(in crate::acl) fn is_of_script(&self) -> bool {
+        self.reason == Reason::Command && matches!(self.wording, Wording::Because(_))
+    }
+
     /// The reply to the request.
     pub fn error(&self) -> Vec<u8> {
         match (&self.wording, self.reason) {

@@ -89,6 +89,7 @@ impl Guards {
                 .filter(|id| rule.commands.contains(*id) && by_command[id.index()] == NO_MATCH)
                 .peekable();
             let is_open = undecided.peek().is_some()
+                || guard.what.all
                 || !rule.kinds.is_empty()
                 || guard.what.names.iter().any(|n| awaits_upstream(n, catalog));
             let has_effect = guard.targets.is_empty() || rule.has_target.contains(&true);

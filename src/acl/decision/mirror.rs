@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::grant::{Grant, needs_all_databases};
 use super::guards::Object;
 use super::{Principal, may_shadow, unnamed_reach};
-use crate::acl::rules::{Kinds, Need, Selector, TargetKind};
+use crate::acl::rules::{Kinds, Need, Selector, Style, TargetKind, enclose};
 use crate::acl::{MirrorDialect, Name};
 use crate::catalog::{Command, Flags, Handling, Listing, Reach, Scope};
 
@@ -67,13 +67,20 @@ impl Mirror<'_> {
             return None;
         }
         let mut rules = self.words(first);
-        rules.extend(others.iter().map(|grant| enclose(&self.words(grant))));
+        rules.extend(
+            others
+                .iter()
+                .map(|grant| enclose(&self.words(grant), Style::Exact)),
+        );
         Some(rules)
     }
 
     fn words(&self, grant: &Grant) -> Vec<Vec<u8>> {
         let mut words = match grant.allows_every_key(Need::all()) {
-            true => vec!["~*".into()],
+            true if grant.selector.all_keys => vec!["~*".into()],
+            // Unlike `~*`, these leave out the empty key, as the user's own pattern does.
+            true if self.dialect.version < (7, 0) => vec!["~**".into()],
+            true => vec!["%RW~*".into()],
             false => grant.selector.key_words(),
         };
         if self.has_channels() {
@@ -130,7 +137,10 @@ impl Mirror<'_> {
                 grant.selector.all_channels && principal.sees_every_channel()
             }
             Reach::Listing(_) => grant.allows_every_key(Need::READ),
-            _ if command.misleads_key_specs() => grant.allows_every_key(Need::all()),
+            // Servers check no key at all of a PFMERGE that has no source.
+            _ if command.misleads_key_specs() || name == "pfmerge" => {
+                grant.allows_every_key(Need::all())
+            }
             // Some releases take a BITFIELD for a read if its last operation is one.
             _ if name == "bitfield" => !splits_access(grant),
             _ if is_publishing(command) => self.has_channels() || grant.selector.all_channels,
@@ -177,13 +187,4 @@ fn is_publishing(command: &Command) -> bool {
 fn splits_access(grant: &Grant) -> bool {
     let mut needs = grant.selector.keys.iter().map(|(need, _)| need);
     !grant.allows_every_key(Need::all()) && needs.any(|need| !need.is_all())
-}
-
-/// The server splits a selector as it does an inline command, so quotes in a pattern are escaped.
-fn enclose(words: &[Vec<u8>]) -> Vec<u8> {
-    let quoted = |word: &Vec<u8>| match word.iter().any(|byte| b"\"'".contains(byte)) {
-        true => format!("\"{}\"", word.escape_ascii()).into(),
-        false => word.clone(),
-    };
-    [b"(", &bstr::join(" ", words.iter().map(quoted))[..], b")"].concat()
 }

@@ -154,7 +154,7 @@ impl Principal {
         Ok(())
     }
 
-    fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
+    pub(super) fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
         self.is_unrestricted
             || self.holdings().any(|grants| grants.scripts.all)
             || self.vets(command, request)

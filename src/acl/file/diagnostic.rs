@@ -26,10 +26,17 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub(super) fn new(file: &Arc<str>, line: &Line<'_>, mistake: Mistake) -> Self {
+        // A password can end up anywhere, as when two lines are joined by accident.
+        let message = match line.words().get(mistake.word) {
+            Some([b'>' | b'<', ..]) if mistake.message.contains(['>', '<']) => {
+                "a password does not belong here".into()
+            }
+            _ => mistake.message,
+        };
         Self {
             line: line.number,
             column: line.column(mistake.word),
-            message: printable(&mistake.message),
+            message: printable(&message),
             hint: mistake.hint.as_deref().map(printable),
             file: file.clone(),
             excerpt: excerpt(line, mistake.word),

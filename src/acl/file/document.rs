@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::text::{Line, lines};
 use crate::acl::policy::{role_line, user_line};
-use crate::acl::rules::{Grants, User, Vocabulary, is_space};
+use crate::acl::rules::{Grants, Style, User, Vocabulary, is_space};
 use crate::acl::{Name, Policy};
 
 /// What `Policy::open` means, said in a file. Without it, saving would open the user to everyone.
@@ -82,7 +82,7 @@ impl Changes {
         current: &OrdMap<Name, Arc<T>>,
         loaded: &Entries<T>,
         rewrites_all: bool,
-        write: fn(&[u8], &T) -> Vec<u8>,
+        write: fn(&[u8], &T, Style) -> Vec<u8>,
     ) {
         for (name, value) in current {
             match loaded.get(name) {
@@ -90,9 +90,10 @@ impl Changes {
                 Some(Loaded {
                     line: Some(line), ..
                 }) => {
-                    self.replaced.insert(*line, Some(write(name, value)));
+                    self.replaced
+                        .insert(*line, Some(write(name, value, Style::Exact)));
                 }
-                _ => self.added.push(write(name, value)),
+                _ => self.added.push(write(name, value, Style::Exact)),
             }
         }
         let deleted = loaded

@@ -150,5 +150,6 @@ fn pasted(raw: &[u8]) -> Option<(usize, Vec<u8>)> {
         return None;
     }
     let [text] = <[Vec<u8>; 1]>::try_from(split_words(quoted)?).ok()?;
-    Some((raw.len() - quoted.len() + 1, text))
+    let is_one_line = text.find_byteset("\r\n").is_none();
+    is_one_line.then_some((raw.len() - quoted.len() + 1, text))
 }

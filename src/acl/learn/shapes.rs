@@ -166,3 +166,65 @@ fn is_id(text: &[u8]) -> bool {
         || text.len() > LONGEST_PART
         || text.contains(&b'@')
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Names that start with `>` are written, and the others read.
+    fn learned(names: &str) -> String {
+        let mut shapes = Shapes::default();
+        for name in names.split(' ') {
+            match name.strip_prefix('>') {
+                Some(name) => shapes.add(name.as_bytes(), Need::WRITE),
+                None => shapes.add(name.as_bytes(), Need::READ),
+            }
+        }
+        let rules = shapes
+            .globs()
+            .into_iter()
+            .map(|(glob, need)| need.rule(&glob));
+        String::from_utf8(bstr::join(" ", rules)).unwrap()
+    }
+
+    #[test]
+    fn ids_become_stars_and_the_rest_stays() {
+        for (names, rules) in [
+            ("item:7 >item:8", "~item:*"),
+            (
+                "user:1:name >user:2:visits",
+                "%R~user:*:name %W~user:*:visits",
+            ),
+            ("s:0b1e7c52-9d3a-4f10-8a77-5c2e9b6d4f01", "%R~s:*"),
+            ("rate:10.0.0.1 mail:ann@example.org", "%R~mail:* %R~rate:*"),
+            ("job-1 job-2 job-3 v2:config", "%R~job-* %R~v2:config"),
+            ("u:ann u:bob u:cy u:di u:ed u:flo", "%R~u:*"),
+            ("a b c d e f g", "%R~a %R~b %R~c %R~d %R~e %R~f %R~g"),
+            (">q:1 >q:1:lock >q:wait", "%W~q:*"),
+            (
+                "app:config >app:a >app:b >app:c >app:d >app:e",
+                "%W~app:a %W~app:b %W~app:c %R~app:config %W~app:d %W~app:e",
+            ),
+        ] {
+            assert_eq!(learned(names), rules);
+        }
+    }
+
+    #[test]
+    fn memory_is_bounded_and_every_name_stays_covered() {
+        let (mut random, mut shapes) = (fastrand::Rng::with_seed(1), Shapes::default());
+        let mut byte = |_| *random.choice(b"abcxyz019::./@* ").unwrap();
+        let names: Vec<Vec<u8>> = (0..3000)
+            .map(|n| (0..n % 30).map(&mut byte).collect())
+            .collect();
+        for (count, name) in names.iter().enumerate() {
+            shapes.add(name, Need::READ);
+            assert!(shapes.seen.len() <= MOST_SHAPES);
+            if [200, 2999].contains(&count) {
+                let globs = shapes.globs();
+                let is_covered = |name: &Vec<u8>| globs.keys().any(|glob| glob_matches(glob, name));
+                assert_eq!(names[..count].iter().find(|name| !is_covered(name)), None);
+            }
+        }
+    }
+}

@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 
 use bstr::ByteSlice;
 
-use super::{Fault, Selector, User, Vocabulary, after, is_forbidden, is_keyword, is_space};
+use super::{
+    Fault, Selector, Style, User, Vocabulary, after, enclose, is_forbidden, is_keyword, is_space,
+};
 use crate::resp::{Value, split_words};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -64,10 +66,9 @@ impl Grants {
         std::iter::once(&self.root).chain(&self.selectors)
     }
 
-    pub fn words(&self) -> Vec<Vec<u8>> {
-        let enclosed =
-            |selector: &Selector| [b"(", &selector.words().join(&b' ')[..], b")"].concat();
-        let mut words = self.root.words();
+    pub fn words(&self, style: Style) -> Vec<Vec<u8>> {
+        let enclosed = |selector: &Selector| enclose(&selector.words(style), style);
+        let mut words = self.root.words(style);
         words.extend(self.selectors.iter().map(enclosed));
         words.extend(self.scripts.words());
         words

@@ -16,7 +16,7 @@ pub(super) use guard::{Guard, Kinds, TargetKind, What};
 pub use limit::Limits;
 pub(super) use names::{Vocabulary, awaits_upstream};
 pub(super) use placeholder::{expand, literal_glob, placeholders};
-pub(super) use selector::{Need, Selector};
+pub(super) use selector::{Need, Selector, Style, enclose};
 pub(super) use user::{User, check_role_name};
 pub(super) use who::{Client, Who, is_group_name};
 

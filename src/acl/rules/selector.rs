@@ -40,6 +40,14 @@ impl Need {
     }
 }
 
+/// How rules are written out.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    /// As Valkey's `ACL LIST` does, which in rare cases cannot be read back.
+    Listed,
+    Exact,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector {
     /// Whether the command rules start from `+@all`.
@@ -127,9 +135,15 @@ impl Selector {
         }
     }
 
-    /// Its rules as `ACL LIST` prints them.
-    pub fn words(&self) -> Vec<Vec<u8>> {
+    pub fn words(&self, style: Style) -> Vec<Vec<u8>> {
         let mut words = self.key_words();
+        // `~*` would be read as `allkeys`, which takes the empty key too and no further pattern.
+        if style == Style::Exact
+            && !self.all_keys
+            && let Some(star) = words.iter_mut().find(|word| *word == b"~*")
+        {
+            *star = "%RW~*".into();
+        }
         if !self.all_channels {
             words.push("resetchannels".into());
         }
@@ -186,6 +200,16 @@ impl Selector {
         let keys = self.keys.iter().map(|(_, pattern)| pattern);
         keys.chain(&self.channels).map(Vec::as_slice)
     }
+}
+
+/// Rules as one selector in parentheses, which is split again as an inline command is.
+pub fn enclose(words: &[Vec<u8>], style: Style) -> Vec<u8> {
+    let is_plain = |word: &[u8]| word.find_byteset("\"'").is_none() && !word.ends_with(b")");
+    let quoted = |word: &Vec<u8>| match style == Style::Listed || is_plain(word) {
+        true => word.clone(),
+        false => format!("\"{}\"", word.escape_ascii()).into(),
+    };
+    [b"(", &bstr::join(" ", words.iter().map(quoted))[..], b")"].concat()
 }
 
 fn key_rule(rule: &[u8]) -> Result<(Need, Vec<u8>), Fault> {

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::placeholder::is_attribute_name;
-use super::{Fault, Grants, Vocabulary, after, is_forbidden};
+use super::{Fault, Grants, Style, Vocabulary, after, is_forbidden};
 use crate::acl::{Addresses, Name};
 use crate::resp::Value;
 
@@ -151,12 +151,11 @@ impl User {
             .filter_map(|(set, flag)| set.then_some(flag))
     }
 
-    /// Its rules as `ACL LIST` prints them.
-    pub fn words(&self) -> Vec<Vec<u8>> {
+    pub fn words(&self, style: Style) -> Vec<Vec<u8>> {
         let hashes = self.passwords.iter().map(hex::encode);
         let mut words: Vec<Vec<u8>> = self.flags().map(Vec::from).collect();
         words.extend(hashes.map(|hash| format!("#{hash}").into()));
-        words.extend(self.grants.words());
+        words.extend(self.grants.words(style));
         if !self.roles.is_empty() {
             words.push([b"role=", &self.roles.join(&b',')[..]].concat());
         }

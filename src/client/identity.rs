@@ -15,6 +15,15 @@ const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user i
 pub(super) const TOO_MANY_CONNECTIONS: &str =
     "ERR max number of clients reached for this user (limit connections=)";
 
+#[derive(Clone, Copy)]
+pub(super) struct Attempt<'a> {
+    pub user: &'a [u8],
+    /// `None` where a certificate names the user.
+    pub password: Option<&'a [u8]>,
+    /// The name that the client takes in the same request, which is the one that rules must see.
+    pub new_name: Option<&'a [u8]>,
+}
+
 /// A logged-in client. It counts among its user's clients for as long as it exists.
 pub(super) struct Identity {
     pub principal: Arc<Principal>,
@@ -51,8 +60,16 @@ impl Session {
         self.identity = None;
         self.identity_deadline = env.now.checked_add(env.services().limits.login_timeout);
         let by_certificate = certificate_user.is_some_and(|user| {
-            self.log_in(user, Credential::Certificate, b"tls", env)
-                .is_ok()
+            self.log_in(
+                Attempt {
+                    user,
+                    password: None,
+                    new_name: None,
+                },
+                b"tls",
+                env,
+            )
+            .is_ok()
         });
         if !by_certificate && let Some(login) = env.policy.greet(&self.peer, env.time) {
             // The open `default` user is no login; any other is `trust`.
@@ -63,42 +80,33 @@ impl Session {
         self.publish();
     }
 
-    /// Checks a password under `policy`, with no effect.
+    /// Checks a login under `policy`, with no effect. `client_name` is the name that it has now.
     pub(super) fn verify(
         &self,
         policy: &Policy,
-        (user, secret): (&[u8], &[u8]),
+        attempt: Attempt<'_>,
         client_name: &[u8],
         env: &Env<'_>,
     ) -> Result<Login, LoginRefusal> {
         let tokens = env.services().tokens.load();
         let tokens = tokens.as_deref();
-        let credential = Credential::Password { secret, tokens };
-        policy.log_in(user, credential, &self.peer, client_name, env.time)
+        let credential = match attempt.password {
+            Some(secret) => Credential::Password { secret, tokens },
+            None => Credential::Certificate,
+        };
+        let client_name = attempt.new_name.unwrap_or(client_name);
+        policy.log_in(attempt.user, credential, &self.peer, client_name, env.time)
     }
 
-    pub(super) fn log_in_with_password(
+    /// `command` is how the login came about, for the record.
+    pub(super) fn log_in(
         &mut self,
-        (user, secret): (&[u8], &[u8]),
+        attempt: Attempt<'_>,
         command: &[u8],
         env: &Env<'_>,
     ) -> Result<(), Value> {
-        let tokens = env.services().tokens.load();
-        let tokens = tokens.as_deref();
-        self.log_in(user, Credential::Password { secret, tokens }, command, env)
-    }
-
-    fn log_in(
-        &mut self,
-        user: &[u8],
-        credential: Credential<'_>,
-        command: &[u8],
-        env: &Env<'_>,
-    ) -> Result<(), Value> {
-        let name = self.client_name();
-        let verdict = env
-            .policy
-            .log_in(user, credential, &self.peer, &name, env.time);
+        let user = attempt.user;
+        let verdict = self.verify(env.policy, attempt, &self.client_name(), env);
         let login = verdict.map_err(|refusal| {
             env.services().throttle.failed(self.peer.ip, env.time);
             self.record_failed_login(user, command, &refusal.cause, env);

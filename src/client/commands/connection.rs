@@ -5,15 +5,14 @@ use std::sync::Arc;
 use super::client::checked_name;
 use super::{Answer, Plan, Replies, View, accepted, integer, quoting, relay, syntax_error};
 use crate::catalog::Command;
+use crate::client::identity::Attempt;
 use crate::client::session::Modes;
 use crate::client::{Conduct, Env, Forwarder, Profile, Session, UpstreamFacts};
 use crate::resp::{Frame, Protocol, Request, Value, parse_integer};
 
-type Credentials<'a> = (&'a [u8], &'a [u8]);
-
 struct Hello<'a> {
     protocol: Option<Protocol>,
-    credentials: Option<Credentials<'a>>,
+    credentials: Option<Attempt<'a>>,
     name: Option<&'a [u8]>,
 }
 
@@ -50,7 +49,11 @@ impl<'a> Hello<'a> {
         }
         Ok(Self {
             protocol,
-            credentials,
+            credentials: credentials.map(|(user, password)| Attempt {
+                user,
+                password: Some(password),
+                new_name: name,
+            }),
             name,
         })
     }
@@ -64,12 +67,17 @@ pub(super) fn attempts_login(command: &Command, request: Request<'_>) -> bool {
     }
 }
 
-fn auth_credentials(request: Request<'_>) -> Answer<Credentials<'_>> {
-    match request.count() {
-        2 => Ok((b"default", request.arg(1))),
-        3 => Ok((request.arg(1), request.arg(2))),
-        _ => Err(syntax_error()),
-    }
+fn auth_credentials(request: Request<'_>) -> Answer<Attempt<'_>> {
+    let (user, password) = match request.count() {
+        2 => (&b"default"[..], request.arg(1)),
+        3 => (request.arg(1), request.arg(2)),
+        _ => return Err(syntax_error()),
+    };
+    Ok(Attempt {
+        user,
+        password: Some(password),
+        new_name: None,
+    })
 }
 
 /// `AUTH password` is taken for a mistake where `default` needs none.
@@ -168,7 +176,7 @@ impl Session {
                      user. Are you sure your configuration is correct?",
                 ));
             }
-            "auth" => self.log_in_with_password(auth_credentials(request)?, request.arg(0), env)?,
+            "auth" => self.log_in(auth_credentials(request)?, request.arg(0), env)?,
             "hello" => return self.hello(request, replies, env, upstream),
             "select" => {
                 accepted(replies)?;
@@ -221,7 +229,7 @@ impl Session {
             self.profile.protocol = protocol;
         }
         if let Some(credentials) = hello.credentials {
-            self.log_in_with_password(credentials, request.arg(0), env)?;
+            self.log_in(credentials, request.arg(0), env)?;
         }
         if self.identity.is_none() {
             return Err(Value::error(

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::acl::{Edit, Permit, Policy, Principal};
 use crate::catalog::Command;
 use crate::client::forward::OwnedCall;
+use crate::client::identity::Attempt;
 use crate::client::procedure::Step;
 use crate::client::session::Modes;
 use crate::client::subscriptions::Subscriptions;
@@ -114,10 +115,10 @@ impl<'a> View<'a> {
     }
 
     /// Returns whether the login will succeed.
-    pub fn log_in(&mut self, credentials: (&[u8], &[u8]), env: &Env<'_>) -> bool {
+    pub fn log_in(&mut self, attempt: Attempt<'_>, env: &Env<'_>) -> bool {
         let login = self
             .session
-            .verify(&self.policy, credentials, &self.name(), env);
+            .verify(&self.policy, attempt, &self.name(), env);
         login
             .map(|login| self.principal = Some(login.principal))
             .is_ok()

@@ -12,6 +12,9 @@ const LIMITS: ParseLimits = ParseLimits {
     bulk_bytes: 1 << 29,
 };
 
+/// Enough requests in a sample that the timer's own cost does not show.
+const BATCH: u32 = 1000;
+
 fn main() {
     divan::main();
 }
@@ -67,7 +70,7 @@ fn check(bencher: Bencher<'_, '_>, policy: &str, key: &str) {
     bencher.bench_local(|| assert!(user.decide(command, black_box(request), 0).is_ok()));
 }
 
-#[divan::bench(args = ["GET", "SET"])]
+#[divan::bench(args = ["GET", "SET"], sample_size = BATCH, sample_count = BATCH)]
 fn parse(bencher: Bencher<'_, '_>, command: &str) {
     let (input, mut parser) = (request(command, "service17:000123456"), Parser::default());
     bencher.bench_local(|| {
@@ -77,14 +80,14 @@ fn parse(bencher: Bencher<'_, '_>, command: &str) {
     });
 }
 
-#[divan::bench(args = ["GET", "SET"])]
+#[divan::bench(args = ["GET", "SET"], sample_size = BATCH, sample_count = BATCH)]
 fn parse_and_check_with_20_patterns(bencher: Bencher<'_, '_>, command: &str) {
     let input = request(command, "service17:000123456");
     parse_and_check(bencher, &user_with_patterns(20), &input);
 }
 
 /// Half of the rules are about keys beside the user's own, and half about commands.
-#[divan::bench(args = ["GET", "SET"])]
+#[divan::bench(args = ["GET", "SET"], sample_size = BATCH, sample_count = BATCH)]
 fn parse_and_check_with_role_and_100_guards(bencher: Bencher<'_, '_>, command: &str) {
     let catalog = Catalog::built_in();
     let mut policy = repeated(20, |n| format!(" ~${{tenant}}:service{n}:*"));
@@ -103,13 +106,13 @@ fn parse_and_check_with_role_and_100_guards(bencher: Bencher<'_, '_>, command: &
     );
 }
 
-#[divan::bench(args = [10, 20, 1000])]
+#[divan::bench(args = [10, 20, 1000], sample_size = BATCH, sample_count = BATCH)]
 fn check_with_prefix_patterns(bencher: Bencher<'_, '_>, count: usize) {
     let key = format!("service{}:000123456", count - 1);
     check(bencher, &user_with_patterns(count), &key);
 }
 
-#[divan::bench(args = [10, 1000])]
+#[divan::bench(args = [10, 1000], sample_size = BATCH, sample_count = BATCH)]
 fn check_with_guards_for_others(bencher: Bencher<'_, '_>, count: usize) {
     let guards = repeated(count, |n| {
         format!("deny user=other{n} to read on ~service7:*\n")

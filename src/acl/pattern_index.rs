@@ -10,16 +10,19 @@ use super::glob_matches;
 pub struct PatternIndex<T> {
     /// The root comes first.
     nodes: Vec<Node>,
-    labels: Vec<u8>,
     /// For each node, its children by their first byte; 0 where there is none.
     children: Vec<u32>,
     entries: Vec<(Tail, T)>,
 }
 
-#[derive(Default)]
+/// A label is compared in one step, as a machine word. Longer runs take a chain of nodes.
+const LONGEST_LABEL: usize = size_of::<u64>();
+
 struct Node {
-    /// The bytes that follow the one that led here.
-    label: Range<usize>,
+    /// The bytes that follow the one that led here, and a mask over them.
+    label: u64,
+    mask: u64,
+    label_length: usize,
     entries: Range<usize>,
     lowest_byte: u8,
     children: Range<usize>,
@@ -43,7 +46,6 @@ impl<T> PatternIndex<T> {
         let (literals, entries): (Vec<_>, _) = sorted.into_iter().unzip();
         let mut index = Self {
             nodes: Vec::new(),
-            labels: Vec::new(),
             children: Vec::new(),
             entries,
         };
@@ -67,9 +69,9 @@ impl<T> PatternIndex<T> {
             &literals[range.start][depth..],
             &literals[range.end - 1][depth..],
         );
-        let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
-        let label = self.labels.len()..self.labels.len() + shared;
-        self.labels.extend(&first[..shared]);
+        let pairs = first.iter().zip(last).take(LONGEST_LABEL);
+        let shared = pairs.take_while(|(a, b)| a == b).count();
+        let label = first_word(&first[..shared]);
 
         let depth = depth + shared;
         let ending_here = literals[range.clone()].partition_point(|text| text.len() == depth);
@@ -86,6 +88,8 @@ impl<T> PatternIndex<T> {
         }
         Node {
             label,
+            mask: first_word(&[u8::MAX; LONGEST_LABEL][..shared]),
+            label_length: shared,
             entries: range.start..range.start + ending_here,
             lowest_byte,
             children: table..self.children.len(),
@@ -100,10 +104,9 @@ impl<T> PatternIndex<T> {
         };
         let mut rest = name;
         loop {
-            // Labels are short, and a loop is quicker than a call to memcmp.
-            for expected in &self.labels[node.label.clone()] {
-                match rest {
-                    [byte, later @ ..] if byte == expected => rest = later,
+            if node.label_length > 0 {
+                match rest.get(node.label_length..) {
+                    Some(later) if first_word(rest) & node.mask == node.label => rest = later,
                     _ => return false,
                 }
             }
@@ -128,6 +131,15 @@ impl<T> PatternIndex<T> {
             }
             (node, rest) = (&self.nodes[self.children[slot] as usize], later);
         }
+    }
+}
+
+/// The first eight bytes, with zeros for those that are missing.
+#[inline]
+fn first_word(bytes: &[u8]) -> u64 {
+    match bytes.first_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => (bytes.iter().rev()).fold(0, |word, byte| word << 8 | u64::from(*byte)),
     }
 }
 
@@ -157,7 +169,12 @@ mod tests {
         let mut text = |alphabet: &[u8]| -> Vec<u8> {
             let length = random.usize(..6);
             let byte = |_| *random.choice(alphabet).unwrap();
-            (0..length).map(byte).collect()
+            let end: Vec<_> = (0..length).map(byte).collect();
+            [
+                &b"a beginning that spans labels"[..random.usize(..3) * 9],
+                &end,
+            ]
+            .concat()
         };
         for size in (0..60).cycle().take(600) {
             let globs: Vec<_> = (0..size).map(|_| text(b"aaabb\0\xff**?[]\\")).collect();

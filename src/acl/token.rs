@@ -125,8 +125,10 @@ impl TokenKeys {
 impl Key {
     /// The key's kind decides which algorithms count, whatever a token says.
     fn new(key: DecodingKey) -> Self {
-        let mut validation = Validation::default();
-        validation.algorithms = key.family().algorithms().to_vec();
+        let validation = Validation {
+            algorithms: key.family().algorithms().to_vec(),
+            ..Validation::default()
+        };
         Self {
             id: None,
             key,

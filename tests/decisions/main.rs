@@ -9,7 +9,6 @@ mod cases;
 mod mirrors;
 mod model;
 mod random;
-mod requests;
 mod saving;
 mod valkey;
 

@@ -6,7 +6,6 @@ use respgate::internals::acl::{MirrorDialect, Peer, Policy, Principal, Settings}
 use respgate::internals::catalog::{Catalog, Command, Flags, Listing, Reach};
 use respgate::internals::resp::OwnedRequest;
 
-use crate::requests::Grammar;
 use crate::support::*;
 use crate::{random, scaled, seeded};
 
@@ -95,7 +94,7 @@ fn compare_on(kind: Kind, version: (u32, u32)) {
         client.ok("AUTH m any");
         // A transaction checks each request, and runs none.
         client.ok("MULTI");
-        let requests = (0..400).map(|turn| grammar.request(turn, &mut random).words());
+        let requests = (0..400).map(|turn| random::request(&grammar, turn, &mut random).words());
         for words in requests.chain(TRICKS.map(|trick| trick.words())) {
             let request = OwnedRequest::from_args(&words);
             if let Ok(command) = catalog.resolve(request.as_request())

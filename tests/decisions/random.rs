@@ -3,7 +3,9 @@
 use fastrand::Rng;
 use respgate::internals::catalog::Catalog;
 
-pub const NAMES: &str = "a b ab a:1 a:2 b:1 a:b:1 {a}:1 a* a'b";
+use crate::support::Grammar;
+
+const NAMES: &str = "a b ab a:1 a:2 b:1 a:b:1 {a}:1 a* a'b";
 const GLOBS: &str = r"a b a* b* a:* a:? *:1 [ab] [^a]* {a}:* a\* * *b* a:[1-2] ab";
 
 pub fn pick<'a>(random: &mut Rng, words: &'a str) -> &'a str {
@@ -16,6 +18,20 @@ pub fn bytes(random: &mut Rng, alphabet: &[u8], longest: usize) -> Vec<u8> {
     (0..length)
         .map(|_| *random.choice(alphabet).unwrap())
         .collect()
+}
+
+/// A well-formed request for command number `turn`.
+pub fn request(grammar: &Grammar, turn: usize, random: &mut Rng) -> Vec<String> {
+    let mut words = grammar.request(turn, random, &|_, kind, random| match kind {
+        "integer" | "double" | "unix-time" => random.u8(..4).to_string(),
+        _ if random.u8(..40) == 0 => String::new(),
+        _ => pick(random, NAMES).into(),
+    });
+    // The grammar calls a script's keys optional, whatever `numkeys` says.
+    if words.len() == 3 && (words[0].starts_with("eval") || words[0].starts_with("fcall")) {
+        words[2] = "0".into();
+    }
+    words
 }
 
 fn command_rule(random: &mut Rng) -> String {

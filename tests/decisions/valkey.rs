@@ -3,7 +3,6 @@
 use bstr::ByteSlice;
 use respgate::internals::acl::glob_matches;
 
-use crate::requests::Grammar;
 use crate::support::*;
 use crate::{random, scaled, seeded};
 
@@ -78,7 +77,7 @@ fn dry_runs_agree_on_100_000_requests() {
         let turns = turn..turn + REQUESTS_PER_USER;
         turn = turns.end;
         let requests: Vec<_> = turns
-            .map(|turn| grammar.request(turn, &mut random))
+            .map(|turn| random::request(&grammar, turn, &mut random))
             .collect();
         let head = ["ACL", "DRYRUN", "u"].map(String::from);
         let dry_runs = || requests.iter().map(|words| [&head, &words[..]].concat());

@@ -71,6 +71,9 @@ fn a_blocklist() {
     let mut blocked = Client::connect_from("127.0.0.15", proxy.address());
     blocked.fails("AUTH app app-secret", "WRONGPASS");
     blocked.is_closed();
+    proxy
+        .client()
+        .fails("HELLO 2 AUTH app app-secret SETNAME legacy-1", "WRONGPASS");
     let mut legacy = log_in(&proxy, "app");
     legacy.send_all(["CLIENT SETNAME legacy-1", "PING"]);
     assert!(legacy.read_until_closed().len() < 2);

@@ -1,7 +1,6 @@
 //! Roles, attributes and placeholders.
 
 use crate::enforcing;
-use crate::support::*;
 
 #[test]
 fn a_role_is_edited_listed_and_deleted_as_in_valkey() {

@@ -1,6 +1,5 @@
 //! `shadow` records denials of data commands without enforcing them.
 
-use crate::support::*;
 use crate::{assert_audited, enforcing, proxy_with};
 
 const USER: &str = "user u on >right shadow ~mine:* +get";

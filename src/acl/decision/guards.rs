@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::command_set::{CommandSet, named};
 use crate::acl::pattern_index::PatternIndex;
 use crate::acl::rules::{Guard, Kinds, Rules, TargetKind, awaits_upstream};
-use crate::catalog::{Catalog, Command, Flags, Reach};
+use crate::catalog::{Catalog, Command, Flags, Reach, Touch};
+use crate::resp::Request;
 
 /// A rule's index in the policy, and its targets with their placeholders filled in.
 pub type Applying = (usize, Vec<Option<Vec<u8>>>);
@@ -47,6 +48,8 @@ pub struct Guards {
     by_database: Vec<Place>,
     /// By `TargetKind`.
     by_target: [PatternIndex<Place>; 3],
+    /// Whether every rule has named targets, or is only about commands.
+    are_about_names: bool,
     can_deny: bool,
 }
 
@@ -110,6 +113,7 @@ impl Guards {
             }
         }
         Self {
+            are_about_names: by_database.is_empty() && by_kind == [NO_MATCH; 8],
             rules,
             compiled,
             by_command,
@@ -129,6 +133,22 @@ impl Guards {
     pub fn databases(&self) -> impl Iterator<Item = u32> {
         let guards = self.compiled.iter().map(|rule| self.guard(rule));
         guards.flat_map(|guard| guard.databases.iter().flatten().copied())
+    }
+
+    /// A quick way to know that no rule matches, as for most requests. False says nothing.
+    #[inline]
+    pub fn ignore(&self, command: &Command, request: Request<'_>) -> bool {
+        if !self.are_about_names
+            || command.reach != Reach::Named
+            || self.by_command.get(command.id.index()) != Some(&NO_MATCH)
+        {
+            return false;
+        }
+        let (keys, mut may_match) = (&self.by_target[TargetKind::Key as usize], false);
+        let read = command.touches(request, |index, touch| {
+            may_match |= !matches!(touch, Touch::Key(_)) || keys.any(request.arg(index), |_| true);
+        });
+        read.is_ok() && !may_match
     }
 
     /// Calls `found` with the first matching rule for each kind of access, and with whether it

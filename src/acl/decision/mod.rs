@@ -91,7 +91,9 @@ impl Principal {
         if let Err(failure) = self.allowing_grant(command, request, db) {
             return Err(Denial::new(&self.name, failure, command, request));
         }
-        if let Some(guards) = &self.guards {
+        if let Some(guards) = &self.guards
+            && !guards.ignore(command, request)
+        {
             self.pass_guards(guards, command, db, &mut permit)?;
         }
         if command.reach == Reach::Script && !self.runs_unconfined(command, request) {

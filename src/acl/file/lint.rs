@@ -257,7 +257,8 @@ fn mismatch(guard: &Guard, known: Vocabulary<'_>) -> Option<&'static str> {
 /// Bytes that an editor or a web page leaves behind, and that look like something else.
 pub fn odd_character(words: &[&[u8]]) -> Option<Mistake> {
     let is_odd = |c: char| {
-        c.is_whitespace() && !c.is_ascii()
+        c.is_control()
+            || (c.is_whitespace() && !c.is_ascii())
             || matches!(
                 c,
                 '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}'

@@ -12,7 +12,7 @@ mod who;
 
 pub(super) use fault::{Fault, Mistake, closest};
 pub(super) use grants::{Grants, Scripts, join_selectors, without_secret};
-pub(super) use guard::{Guard, Kinds, TargetKind, What};
+pub(super) use guard::{Guard, Kinds, TargetKind};
 pub use limit::Limits;
 pub(super) use names::{Vocabulary, awaits_upstream};
 pub(super) use placeholder::{expand, literal_glob, placeholders};

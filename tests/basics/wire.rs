@@ -193,3 +193,21 @@ fn a_request_may_arrive_one_byte_at_a_time() {
     client.read().is("OK");
     client.read().is("v");
 }
+
+#[test]
+fn a_client_that_hoards_replies_before_login_is_closed() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = Proxy::to(&server.address())
+        .policy("user app on >pw +@all")
+        .flag("login-timeout", "10m")
+        .start();
+    // About 14 MiB of errors: more than the sockets hold, less than a user may leave unread.
+    const REQUESTS: usize = 400_000;
+    let mut client = proxy.client();
+    let _ = client.try_write(&b"PING\r\n".repeat(REQUESTS));
+    let mut admin = proxy.login("app", "pw");
+    eventually("the client is dropped", || {
+        admin.call("CLIENT LIST").text().lines().count() == 1
+    });
+    assert!(client.read_until_closed().len() < REQUESTS);
+}

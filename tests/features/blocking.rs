@@ -156,3 +156,14 @@ fn wait_covers_writes_of_scripts_transactions_and_blocking_commands() {
         client.is("WAIT 1 0", "1");
     }
 }
+
+#[test]
+fn wait_inside_a_transaction_covers_earlier_writes() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let replica = server.replica();
+    let mut client = proxy.user("app", TENANT);
+    client.pipeline(&[("SET t:k 1", "OK"), ("WAIT 1 0", "1")]);
+    replica.freeze();
+    client.ok("SET t:k 2");
+    client.transaction(&["WAIT 1 0"]).is("[0]");
+}

@@ -166,3 +166,45 @@ fn concurrent_changes_and_saves_are_all_kept() {
     proxy.client().ok("ACL LOAD");
     assert_eq!(proxy.client().call("ACL USERS").items().len(), 31);
 }
+
+#[test]
+fn a_name_that_only_the_upstream_knows_never_gets_into_the_file() {
+    // A Sentinel has a command that neither the table nor any rule of thumb knows.
+    let primary = Server::start(Kind::Redis62);
+    let config = format!("sentinel monitor m 127.0.0.1 {} 1", primary.port());
+    let server = Server::with(Kind::Redis62, &config);
+    let proxy = Proxy::to(&server.address()).policy(OPEN).start();
+    let mut admin = proxy.client();
+    admin.ok("ACL DRYRUN default sentinel masters");
+    admin.fails("ACL SETUSER ann +sentinel", "only the upstream");
+    admin.fails("ACL SETROLE r (+@all -sentinel)", "only the upstream");
+    admin.fails("ACL SETUSER ann +sentinel|masters", "can't be written");
+    admin.ok("ACL SAVE");
+    run(respgate().arg("check").arg(proxy.policy_path())).success();
+
+    for line in ["user ann +sentinel", "deny all to sentinel"] {
+        proxy.write_policy(format!("{OPEN}{line}\n"));
+        admin.fails("ACL LOAD", "only the upstream");
+    }
+}
+
+#[test]
+fn what_older_servers_list_is_a_valid_policy() {
+    for kind in [Kind::Redis62, Kind::Redis70] {
+        let server = Server::start(kind);
+        let mut admin = server.client();
+        let categories = admin.call("ACL CAT").sorted();
+        for category in &categories {
+            let commands = admin.call(["ACL", "CAT", category]).sorted().join(" +");
+            admin.ok(format!("ACL SETUSER {category} +{commands}"));
+            for other in &categories {
+                admin.ok(format!(
+                    "ACL SETUSER {category}-{other} +@{category} -@{other}"
+                ));
+            }
+        }
+        let listed = admin.call("ACL LIST").sorted().join("\n");
+        let proxy = Proxy::to(&server.address()).policy(listed).start();
+        run(respgate().arg("check").arg(proxy.policy_path())).success();
+    }
+}

@@ -11,6 +11,11 @@ pub enum Fault {
     Syntax,
     #[error("Unknown command or category name in ACL")]
     UnknownName(Vec<u8>),
+    #[error(
+        "A policy file cannot hold a name that only the upstream knows. Use a category that \
+         includes the command"
+    )]
+    UpstreamsOwn,
     #[error("Allowing first-arg of a subcommand is not supported")]
     NestedFirstArgument,
     #[error(

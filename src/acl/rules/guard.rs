@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 use foldhash::HashMap;
 
 use super::selector::databases;
-use super::{Mistake, Vocabulary, Who, after, is_keyword};
+use super::{Fault, Mistake, Vocabulary, Who, after, is_keyword};
 use crate::catalog::Access;
 
 const FORM: &str = "write allow|deny WHO to WHAT[,WHAT] [on TARGET...] [audit] [disconnect]";
@@ -178,8 +178,12 @@ impl What {
             }
             for item in word.split_str(",").filter(|item| !item.is_empty()) {
                 let name = item.to_ascii_lowercase();
-                let unknown = |_| Mistake::unknown_name(at, item, known, &Self::KEYWORDS);
-                what.add(&name, known).map_err(unknown)?;
+                what.add(&name, known).map_err(|fault| match fault {
+                    Fault::UnknownName(_) => {
+                        Mistake::unknown_name(at, item, known, &Self::KEYWORDS)
+                    }
+                    other => Mistake::new(at, other.to_string()).hint("correct or remove it"),
+                })?;
             }
             expects_item = word.ends_with(b",");
         }
@@ -190,7 +194,7 @@ impl What {
         (!expects_item).then_some(what).ok_or(missing.hint(FORM))
     }
 
-    fn add(&mut self, name: &[u8], known: Vocabulary<'_>) -> Result<(), super::Fault> {
+    fn add(&mut self, name: &[u8], known: Vocabulary<'_>) -> Result<(), Fault> {
         match name {
             b"all" | b"@all" => self.all = true,
             b"login" => self.login = true,

@@ -7,32 +7,42 @@ use crate::catalog::Catalog;
 
 /// What other servers have and the built-in table lacks, apart from modules' dotted names.
 const FOREIGN_NAMES: &str = "@bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
-    @vectorset cluster|migration delex digest hotkeys sflush stralgo trimslots vadd vcard vdim \
-    vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xackdel xcfgset \
-    xdelex xidmprecord xnack";
+    @vectorset cluster|migration delex digest host: hotkeys post sflush stralgo trimslots vadd \
+    vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xackdel \
+    xcfgset xdelex xidmprecord xnack";
 
 /// What rules are read against.
 #[derive(Clone, Copy)]
 pub struct Vocabulary<'a> {
     pub catalog: &'a Catalog,
     pub all_channels_by_default: bool,
-    /// A file must load while the upstream is down, so it may name what only an upstream knows.
+    /// A file must load alike whether the upstream is up or down, so it is held against the
+    /// built-in table, and may name what looks like a module's.
     pub in_file: bool,
 }
 
 impl Vocabulary<'_> {
     /// Checks a lower-case `command`, `command|subcommand` or `@category`.
     pub fn check(self, name: &[u8]) -> Result<(), Fault> {
-        if is_known(name, self.catalog) || (self.in_file && awaits_upstream(name, self.catalog)) {
-            return Ok(());
+        let built_in = Catalog::built_in();
+        let fits_a_file = is_known(name, &built_in) || awaits_upstream(name, &built_in);
+        match (fits_a_file, is_known(name, self.catalog)) {
+            (true, is_known) if is_known || self.in_file => Ok(()),
+            (false, true) => Err(Fault::UpstreamsOwn),
+            _ => Err(Fault::UnknownName(name.into())),
         }
-        Err(Fault::UnknownName(name.into()))
     }
 
     /// Also takes `command|first-argument`.
     pub fn check_granted(self, name: &[u8]) -> Result<(), Fault> {
+        let built_in = Catalog::built_in();
+        let table = if self.in_file {
+            &built_in
+        } else {
+            self.catalog
+        };
         let split = name.rsplit_once_str("|");
-        match split.and_then(|(head, tail)| Some((self.catalog.find(head)?, tail))) {
+        match split.and_then(|(head, tail)| Some((table.find(head)?, tail))) {
             Some((command, _)) if command.parent.is_some() => Err(Fault::NestedFirstArgument),
             Some((_, b"")) => Err(Fault::Syntax),
             Some((command, argument)) if command.subcommands.is_empty() => {

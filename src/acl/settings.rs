@@ -21,6 +21,15 @@ pub struct Settings {
     pub mirrors: Option<Arc<MirrorDialect>>,
 }
 
+impl Settings {
+    pub fn with_all_channels(&self, all_channels_by_default: bool) -> Self {
+        Self {
+            all_channels_by_default,
+            ..self.clone()
+        }
+    }
+}
+
 /// What the upstream's own ACL can say.
 #[derive(Debug, PartialEq)]
 pub struct MirrorDialect {

@@ -118,13 +118,6 @@ impl Fleet {
         Err(StoreError::Contended)
     }
 
-    /// Tries again a record that could not be used, for when the command table has grown.
-    pub async fn reconsider(&mut self, in_force: &InForce) {
-        if self.unusable.is_some() {
-            let _ = self.adopt(self.record.clone(), in_force).await;
-        }
-    }
-
     /// Stores and enforces what `change` makes of the newest policy, trying again whenever another
     /// proxy is quicker.
     pub async fn commit<T: Send + 'static>(
@@ -145,13 +138,12 @@ impl Fleet {
                 continue;
             }
             let change = change.clone();
-            let changed = in_force.derive(move |now| {
-                change(now).map(|(next, result)| (next.to_text_without_passwords(), result))
-            });
+            let changed = in_force
+                .derive(move |now| change(now).map(|(next, result)| (stored_text(&next), result)));
             let (text, result) = changed.await??;
-            let record = Record::after(self.record.revision, text.into());
+            let record = Record::after(self.record.revision, text);
             // Parsed anew, so that rules have the same line numbers on every proxy.
-            let policy = in_force.parse(&record.text, NAME).await?.policy;
+            let policy = stored_policy(&record, in_force).await?;
             if self.link.swap(&record.encode()).await? {
                 in_force
                     .audit
@@ -188,13 +180,13 @@ impl Fleet {
     }
 
     async fn take(&mut self, record: Record, in_force: &InForce) -> Result<Policy, StoreError> {
-        let parsed = in_force.parse(&record.text, NAME).await;
+        let parsed = stored_policy(&record, in_force).await;
         self.unusable = parsed.as_ref().err().map(StoreError::to_string);
         self.record = record;
         self.usable()?;
         let stats = &in_force.audit.stats;
         stats.store_revision.store(self.record.revision, Relaxed);
-        Ok(parsed?.policy)
+        parsed
     }
 
     fn usable(&self) -> Result<(), StoreError> {
@@ -212,6 +204,18 @@ pub(super) enum Basis {
     StoredPolicy,
     /// It replaces everything, so it can also mend a stored policy that does not parse.
     Nothing,
+}
+
+/// Written for `resetchannels` as the default, since proxies may differ in that setting.
+pub(super) fn stored_text(policy: &Policy) -> Arc<[u8]> {
+    let settings = policy.settings().with_all_channels(false);
+    let policy = policy.rebased(policy.catalog().clone(), settings);
+    policy.to_text_without_passwords().into()
+}
+
+async fn stored_policy(record: &Record, in_force: &InForce) -> Result<Policy, StoreError> {
+    let parsed = in_force.parse_assuming(&record.text, NAME, false).await?;
+    Ok(parsed.policy)
 }
 
 async fn first_record(

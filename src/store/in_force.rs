@@ -39,10 +39,25 @@ impl InForce {
 
     /// Reads `text` with the command table and the settings that are in force.
     pub async fn parse(&self, text: &Arc<[u8]>, name: &str) -> Result<Parsed, StoreError> {
+        let all_channels = self.cell.load().settings().all_channels_by_default;
+        self.parse_assuming(text, name, all_channels).await
+    }
+
+    /// `all_channels` is what a line that says nothing about channels grants.
+    pub async fn parse_assuming(
+        &self,
+        text: &Arc<[u8]>,
+        name: &str,
+        all_channels: bool,
+    ) -> Result<Parsed, StoreError> {
         self.check_size(text.len())?;
         let (text, name) = (text.clone(), name.to_owned());
         let parse = move |now: &Policy| {
-            Policy::parse(&text, &name, now.catalog().clone(), now.settings().clone())
+            let (catalog, settings) = (now.catalog(), now.settings());
+            let assumed = settings.with_all_channels(all_channels);
+            let mut parsed = Policy::parse(&text, &name, catalog.clone(), assumed)?;
+            parsed.policy = parsed.policy.rebased(catalog.clone(), settings.clone());
+            Ok(parsed)
         };
         self.derive(parse).await?.map_err(StoreError::Invalid)
     }

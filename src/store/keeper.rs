@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::time::timeout;
 
-use super::fleet::{Fleet, NAME};
+use super::fleet::{Fleet, NAME, stored_text};
 use super::in_force::{InForce, with_warnings_logged};
 use super::link::POLL;
 use super::policy_file::PolicyFile;
@@ -70,7 +70,7 @@ impl Keeper {
             let seed = file
                 .as_ref()
                 .filter(|file| file.require_content(&file.known).is_ok());
-            let seed = seed.map(|_| cell.load().to_text_without_passwords().into());
+            let seed = seed.map(|_| stored_text(&cell.load()));
             let joined = Fleet::join(store, options.upstream, seed, &in_force, nudge.clone());
             fleet = Some(joined.await?);
             in_force.audit.stats.store_up.store(1, Relaxed);

@@ -46,7 +46,7 @@ impl PolicyFile {
         // Without their NULs and marks, UTF-16 lines start as UTF-8 ones do.
         let counts = |byte: &&u8| byte.is_ascii_graphic();
         let is_rule = |line: &[u8]| line.iter().find(counts).is_some_and(|first| *first != b'#');
-        if text.split(|byte| *byte == b'\n').any(is_rule) {
+        if text.split(|byte| b"\r\n".contains(byte)).any(is_rule) {
             return Ok(());
         }
         Err(StoreError::Empty(self.path.clone()))

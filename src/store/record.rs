@@ -9,7 +9,7 @@
 //! - REVISION is 1 for the seed, and one more with each change.
 //! - WRITTEN is when the revision was made, in Unix milliseconds.
 //! - CHECKSUM is the SHA-256, in hex, of `REVISION WRITTEN\nTEXT`.
-//! - TEXT is a policy file, with hashes in place of passwords.
+//! - TEXT is a policy file, with hashes in place of passwords, and `resetchannels` as its default.
 
 use std::cmp::Reverse;
 use std::sync::Arc;

@@ -88,14 +88,17 @@ impl State {
             return Err(StoreError::StillChanging(file.path.clone()));
         }
         file.require_content(&text)?;
-        let fresh = with_warnings_logged(in_force.parse(&text, &file.name()).await?);
+        // Lines that have not changed keep their meaning, whatever `CONFIG SET` has done since.
+        let (name, all_channels) = (file.name(), self.saved.was_read_with_all_channels());
+        let parsed = in_force.parse_assuming(&text, &name, all_channels);
+        let fresh = with_warnings_logged(parsed.await?);
         let (before, after) = (self.saved.clone(), fresh.clone());
         let merged = in_force.derive(move |now| now.keeping_unsaved(&before, after));
         let merged = merged.await?;
         (file.known, self.saved, self.size_bound) = (text, Arc::new(fresh), None);
-        let summary = format!("reload {}", file.name());
+        let summary = format!("reload {name}");
         in_force.change(merged, None, summary.as_bytes()).await;
-        tracing::info!("reloaded the policy from {}", file.name());
+        tracing::info!("reloaded the policy from {name}");
         Ok(true)
     }
 
@@ -141,9 +144,6 @@ impl State {
         if let Some(policy) = self.in_force.derive(rebase).await? {
             self.size_bound = None;
             self.in_force.publish(policy).await;
-            if let Some(fleet) = &mut self.fleet {
-                fleet.reconsider(&self.in_force).await;
-            }
         }
         Ok(())
     }

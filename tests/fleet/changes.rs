@@ -165,3 +165,27 @@ fn a_start_that_cannot_learn_the_policy_fails() {
         assert!(log.contains(cause), "{log}");
     });
 }
+
+#[test]
+fn the_stored_policy_means_the_same_whatever_a_proxys_channel_default() {
+    for (seeder, joiner, may_publish) in [
+        ("resetchannels", "allchannels", false),
+        ("allchannels", "resetchannels", true),
+    ] {
+        let [store, upstream] = [(); 2].map(|()| Server::start(Kind::Valkey91));
+        let proxies = [seeder, joiner].map(|default| {
+            Proxy::to(&upstream.address())
+                .policy(format!("{OPEN}user bob on nopass +publish\n"))
+                .flag("policy-store", store.address())
+                .flag("acl-pubsub-default", default)
+                .start()
+        });
+        for editor in &proxies {
+            for proxy in &proxies {
+                let published = proxy.login("bob", "any").call("PUBLISH c m");
+                assert_eq!(!published.is_error(), may_publish, "seeded with {seeder}");
+            }
+            editor.client().ok("ACL SETUSER other on");
+        }
+    }
+}

@@ -128,3 +128,28 @@ fn sighup_reads_the_file_again_and_keeps_unsaved_changes() {
     proxy.login("ann", "secret").is("GET b", "nil");
     bob.is("GET b", "nil");
 }
+
+#[test]
+fn a_new_channel_default_neither_widens_unchanged_lines_nor_drops_their_unsaved_changes() {
+    let bob = "user bob on nopass +publish\n";
+    let (_server, proxy) = start(ann_reads("a") + bob);
+    let mut admin = proxy.client();
+    admin.ok("CONFIG SET acl-pubsub-default allchannels");
+    admin.ok("ACL SETUSER ann off");
+    proxy.write_policy(ann_reads("a") + bob + "user new\n");
+    proxy.wait_for_log("reloaded the policy");
+    proxy.client().fails("AUTH ann secret", "WRONGPASS");
+    proxy.login("bob", "any").fails("PUBLISH c m", "NOPERM");
+    admin.is(
+        "CONFIG GET acl-pubsub-default",
+        "[acl-pubsub-default allchannels]",
+    );
+}
+
+#[test]
+fn a_file_whose_lines_end_in_a_lone_cr_is_not_taken_for_one_comment() {
+    let (_server, proxy) = start(ann_reads("a"));
+    let mut ann = proxy.login("ann", "secret");
+    proxy.write_policy(format!("# Users\n{}", ann_reads("b")).replace('\n', "\r"));
+    eventually("the file applies", || may_read(&mut ann, "b"));
+}

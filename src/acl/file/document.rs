@@ -174,6 +174,11 @@ impl Policy {
         hidden
     }
 
+    /// Whether its text was read with `allchannels` as the default.
+    pub fn was_read_with_all_channels(&self) -> bool {
+        self.document.all_channels_by_default
+    }
+
     /// `FILE:LINE` of a user, unless it has been edited since.
     pub(in crate::acl) fn place_of_user(&self, name: &[u8]) -> Option<String> {
         self.place(self.users.get(name)?, self.document.users.get(name)?)

@@ -191,3 +191,40 @@ fn acl_explain_answers_from_the_policy_in_force() {
         "{text}"
     );
 }
+
+#[test]
+fn check_warns_of_a_missing_value_however_the_user_connects() {
+    for (who, warns) in [
+        ("from=10.0.0.0/8", true),
+        ("tls and user=a", true),
+        ("outside", true),
+        ("not (client=x or user=b)", true),
+        ("tls and user=b", false),
+        ("not (tls or user=a)", false),
+    ] {
+        let file = format!(
+            "user a on\nuser b on attr.t=b\ngroup outside = listener=public\n\
+             deny {who} to write on ~${{t}}:config"
+        );
+        let warnings = run_on(file, "check f.acl").stderr;
+        let warning = "user 'a' has no value for ${t}";
+        assert_eq!(warnings.contains(warning), warns, "{who}: {warnings}");
+    }
+}
+
+#[test]
+fn a_short_regex_cannot_take_megabytes() {
+    let check = |regex| run_on(format!("deny user=/{regex}/ to get"), "check f.acl");
+    assert_has(&check("^[a-z0-9_-]{1,255}$"), 0, &[]);
+    assert_has(&check("(a{1000}){100}"), 1, &["bad regex", "size limit"]);
+}
+
+#[test]
+fn check_gives_up_on_a_flood_of_errors_and_says_so() {
+    let long_line = format!("user a{}", " ?".repeat(5000));
+    for file in [long_line, "junk\n".repeat(5000)] {
+        let exit = run_on(file, "check f.acl");
+        assert_has(&exit, 1, &["too many errors"]);
+        assert!(exit.stderr.matches(": error: ").count() <= 1001);
+    }
+}

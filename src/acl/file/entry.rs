@@ -2,6 +2,7 @@
 
 use bstr::ByteSlice;
 
+use super::MOST_ERRORS;
 use super::text::Line;
 use crate::acl::rules::{Fault, Grants, Mistake, User, Vocabulary, closest, join_selectors};
 
@@ -53,12 +54,11 @@ fn apply_rules(
             Some(open),
         ),
     };
-    let mut mistakes = Vec::new();
-    for (at, rule) in rules {
-        if let Err(fault) = apply(&rule) {
-            mistakes.push(describe(fault, &rule, FIRST_RULE + at, known));
-        }
-    }
+    let faults = rules.iter().filter_map(|(at, rule)| {
+        let fault = apply(rule).err()?;
+        Some(describe(fault, rule, FIRST_RULE + at, known))
+    });
+    let mut mistakes: Vec<_> = faults.take(MOST_ERRORS).collect();
     mistakes.extend(unclosed.map(|open| {
         Mistake::new(FIRST_RULE + open, "this selector is never closed")
             .hint("end its last rule with ')'")

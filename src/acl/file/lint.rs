@@ -85,9 +85,15 @@ impl Lint {
     }
 
     pub fn who(&mut self, line: usize, words: &[&[u8]], who: &Who) {
-        let word_with = |name: &[u8]| {
-            let has_name = |word: &&[u8]| word.contains_str([b"=", name].concat());
-            words.iter().position(has_name).unwrap_or(0)
+        // Conditions come in the order of their words, so one pass finds them all.
+        let mut at = 0;
+        let mut word_with = |name: &[u8]| {
+            let wanted = [b"=", name].concat();
+            let found = words[at..]
+                .iter()
+                .position(|word| word.contains_str(&wanted));
+            at += found.unwrap_or(0);
+            at
         };
         for condition in who.conditions() {
             if let Who::Role(name) = condition {
@@ -169,7 +175,7 @@ impl Lint {
         self.warnings
     }
 
-    /// Names, for each guard rule, one user that it applies to and that lacks a value for it.
+    /// Names, for each guard rule, one user that it may apply to and that lacks a value for it.
     fn guard_placeholders(&mut self, document: &Document, rules: &Rules) {
         let mut pending: Vec<_> = rules.guards.iter().zip(&self.guard_lines).collect();
         pending.retain(|(guard, _)| guard.globs().flat_map(placeholders).any(is_attribute));
@@ -180,7 +186,7 @@ impl Lint {
         users.sort_by_key(|(_, loaded)| loaded.line);
         let (peer, mut warned) = (Peer::unknown(), HashSet::default());
         for (name, user) in users.iter().map(|(name, loaded)| (name, &*loaded.value)) {
-            let describes = rules.describing(Client {
+            let describes = rules.possibly_describing(Client {
                 user_name: name,
                 user: Some(user),
                 peer: &peer,

@@ -29,6 +29,8 @@ use super::{Policy, Settings};
 use crate::catalog::Catalog;
 
 const KEYWORDS: [&str; 7] = ["user", "role", "group", "allow", "deny", "limit", "trust"];
+/// Each costs a search for a likely spelling, and junk can hold millions.
+const MOST_ERRORS: usize = 1000;
 
 pub struct Parsed {
     pub policy: Policy,
@@ -117,6 +119,10 @@ impl Reader<'_> {
             let mistakes = self.read_line(line.number, &line.words()).err();
             let placed = mistakes.into_iter().flatten().map(|m| (line.number, m));
             self.errors.extend(placed);
+            if self.errors.len() >= MOST_ERRORS {
+                let stop = Mistake::new(0, "too many errors to go on");
+                return (self.errors).push((line.number, stop.hint("is this a policy file?")));
+            }
         }
         match std::mem::take(&mut self.groups).ordered() {
             Ok(groups) => {

@@ -41,6 +41,15 @@ impl Rules {
         }
         move |who| who.matches(client, &is_member)
     }
+
+    /// A test of whether a WHO may describe some client of `client`'s user.
+    pub fn possibly_describing<'a>(&self, client: Client<'a>) -> impl Fn(&Who) -> bool + use<'a> {
+        let mut groups = vec![None; self.groups.len()];
+        for (number, who) in &self.groups {
+            groups[*number] = who.settled_for(client, &groups);
+        }
+        move |who| who.settled_for(client, &groups) != Some(false)
+    }
 }
 
 /// What follows `prefix`, which may be in any case.

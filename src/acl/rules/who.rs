@@ -13,6 +13,9 @@ use crate::acl::{Addresses, Peer};
 
 /// Bounds the recursion of parsing, matching and dropping.
 const DEEPEST: usize = 64;
+/// For a compiled pattern: this much, and as much again for each 256 bytes of its text. The
+/// crate's own limit lets a file of short lines take gigabytes.
+const REGEX_SIZE: usize = 64 * 1024;
 const KEYWORDS: [&str; 7] = ["all", "tls", "not", "and", "or", "to", "as"];
 const FORMS: &str =
     "write all, tls, a group's name, user=, client=, attr.NAME=, role=, listener= or from=";
@@ -97,6 +100,28 @@ impl Who {
             Self::Not(who) => !who.matches(client, is_member),
             Self::And(parts) => parts.iter().all(|who| who.matches(client, is_member)),
             Self::Or(parts) => parts.iter().any(|who| who.matches(client, is_member)),
+        }
+    }
+
+    /// As `matches`, but `None` where that depends on how the user connects.
+    pub fn settled_for(&self, client: Client<'_>, groups: &[Option<bool>]) -> Option<bool> {
+        let join = |parts: &[Self], decisive: bool| {
+            let verdicts: Vec<_> = parts
+                .iter()
+                .map(|who| who.settled_for(client, groups))
+                .collect();
+            match verdicts.contains(&Some(decisive)) {
+                true => Some(decisive),
+                false => (!verdicts.contains(&None)).then_some(!decisive),
+            }
+        };
+        match self {
+            Self::Tls | Self::Client(_) | Self::Listener(_) | Self::From(_) => None,
+            Self::Group(number) => groups[*number],
+            Self::Not(who) => who.settled_for(client, groups).map(|holds| !holds),
+            Self::And(parts) => join(parts, false),
+            Self::Or(parts) => join(parts, true),
+            _ => Some(self.matches(client, &[])),
         }
     }
 
@@ -254,7 +279,11 @@ impl NamePattern {
             }
         };
         // Names are bytes: with Unicode on, a name that is not UTF-8 would slip past `.*`.
-        let regex = RegexBuilder::new(&source).unicode(false).build();
+        let size = REGEX_SIZE.saturating_mul(1 + text.len() / 256);
+        let regex = RegexBuilder::new(&source)
+            .unicode(false)
+            .size_limit(size)
+            .build();
         regex.map(Self::Regex).map_err(|error| {
             let text = error.to_string();
             let cause = text.lines().last().unwrap_or_default();

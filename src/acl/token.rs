@@ -170,6 +170,10 @@ impl Key {
         ) {
             return None;
         }
+        let operations = json["key_ops"].as_array();
+        if operations.is_some_and(|all| !all.contains(&"verify".into())) {
+            return None;
+        }
         let mut key = Self::new(DecodingKey::from_jwk(&jwk).ok()?);
         if json["kty"] == "oct" && key.key.try_get_as_bytes().ok()?.len() < SHORTEST_SECRET {
             return None;
@@ -179,7 +183,7 @@ impl Key {
             key.validation.algorithms.retain(|known| *known == named);
         }
         key.id = jwk.common.key_id;
-        Some(key)
+        (!key.validation.algorithms.is_empty()).then_some(key)
     }
 }
 

@@ -167,3 +167,21 @@ fn a_connection_ends_with_its_token_unless_it_logs_in_again() {
     lapsed.is_closed();
     renewed.is("PING", "PONG");
 }
+
+#[test]
+fn a_jwk_that_is_not_for_verifying_is_passed_over() {
+    let server = Server::start(Kind::Valkey91);
+    let secret = BASE64_URL_SAFE_NO_PAD.encode(SECRET);
+    let jwk = |field: &str, value: Value| json!({"kty": "oct", "k": secret, field: value});
+    for key in [
+        jwk("key_ops", json!(["encrypt", "decrypt"])),
+        jwk("use", json!("enc")),
+        jwk("alg", json!("RS256")),
+    ] {
+        let log = with_key(&server, key.to_string()).refusal();
+        assert!(log.contains("no key that can verify"), "{log}");
+    }
+    let key = jwk("key_ops", json!(["sign", "verify"]));
+    let proxy = with_key(&server, key.to_string()).start();
+    proxy.login("u", &sign_with_secret(&claims(), SECRET));
+}

@@ -67,11 +67,11 @@ pub(super) async fn serve(listener: Listener, router: Router) {
 }
 
 async fn converse(accepted: Accepted, router: Router, seats: Arc<Seats>) -> Option<()> {
+    let _seat = seats.take(accepted.source())?;
     let arrival = timeout(HEAD_TIMEOUT, accepted.establish())
         .await
         .ok()?
         .ok()?;
-    let _seat = seats.take(arrival.peer.ip)?;
     let remote = Remote {
         peer: arrival.peer,
         address: arrival.address,

@@ -1,6 +1,6 @@
 //! Accepts connections on one thread, and finds out who they are on another.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -161,6 +161,14 @@ pub struct Arrival {
 }
 
 impl Accepted {
+    /// The other end of the socket, which may be a balancer. `None` on a Unix socket.
+    pub fn source(&self) -> Option<IpAddr> {
+        match &self.connection {
+            Connection::Tcp(_, remote) => Some(remote.ip().to_canonical()),
+            Connection::Unix(..) => None,
+        }
+    }
+
     /// Reads the PROXY header and shakes hands, where those apply. The caller sets the deadline.
     pub async fn establish(self) -> io::Result<Arrival> {
         let entrance = self.entrance;

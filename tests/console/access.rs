@@ -226,3 +226,46 @@ fn bodies_connections_and_waits_are_bounded() {
         idler.get("/healthz").status == 200
     });
 }
+
+#[test]
+fn unfinished_handshakes_from_one_address_do_not_crowd_out_the_probes() {
+    let authority = Authority::generate();
+    let identity = authority.issue("localhost");
+    let server = Server::start(Kind::Valkey91);
+    let proxy = Proxy::to(&server.address())
+        .flag("http", "tls://127.0.0.1:0")
+        .flag("tls-cert-file", &identity.cert_file)
+        .flag("tls-key-file", &identity.key_file)
+        .start();
+    let web = Web::to(&proxy.http_address()).over_tls(authority.client_config(None));
+    let idler = web.coming_from("127.0.0.2");
+    let _idle: Vec<_> = (0..64).map(|_| idler.connect()).collect();
+    assert_eq!(idler.get("/healthz").status, 0);
+    web.get("/healthz").is(200, "ok");
+}
+
+#[test]
+fn a_token_logs_in_and_its_session_ends_with_it() {
+    use jsonwebtoken::{EncodingKey, Header, encode, get_current_timestamp};
+
+    let secret = "a secret of more than thirty-two bytes";
+    let policy = format!("{POLICY}user sso on jwt +acl|log\n");
+    let site = Site::with(|proxy| proxy.policy(policy).file_flag("jwt-key", secret));
+    let token = |user: &str, seconds: u64| {
+        let claims = json!({"sub": user, "exp": get_current_timestamp() + seconds});
+        let key = EncodingKey::from_secret(secret.as_bytes()).unwrap();
+        encode(&Header::default(), &claims, &key).unwrap()
+    };
+    for (user, subject) in [("sso", "root"), ("root", "root"), ("root", "sso")] {
+        let refused = site.web().try_log_in(user, &token(subject, 600));
+        refused.is(401, "Wrong");
+    }
+    let lasting = site.web().log_in("sso", &token("sso", 600));
+    lasting.get("/api/users").is(403, "NOPERM");
+
+    let brief = site.web().log_in("sso", &token("sso", 4));
+    eventually("the token ends", || brief.get("/api/session").status == 401);
+    lasting.get("/api/denials").is(200, "denials");
+    site.redis_as("root").ok("ACL SETUSER sso nojwt");
+    lasting.get("/api/denials").is(401, "session has ended");
+}

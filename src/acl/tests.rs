@@ -168,3 +168,13 @@ fn deep_nesting_is_an_error_and_long_chains_of_groups_are_not() {
     let rest = "group g20000 = all\nuser u ~* +@all\ndeny g0 to get";
     assert!(!allows(&load(&(String::from_iter(chain) + rest)), "get k"));
 }
+
+#[test]
+fn an_unknown_command_is_audited_with_all_others() {
+    for (what, is_audited) in [("all", true), ("all on ~a", true), ("get", false)] {
+        let policy = load(&format!("user u ~* &* +@all\nallow all to {what} audit"));
+        let request = request("mystery a");
+        let permit = user(&policy).decide_unknown(request.as_request()).unwrap();
+        assert_eq!(permit.audited().is_some(), is_audited, "{what}");
+    }
+}

@@ -129,6 +129,12 @@ impl Guards {
         self.can_deny
     }
 
+    /// The first `audit` rule about every command. What no table knows may touch its targets.
+    pub fn auditing_all(&self) -> Option<&Guard> {
+        let mut guards = self.compiled.iter().map(|rule| self.guard(rule));
+        guards.find(|guard| guard.what.all && guard.audit)
+    }
+
     /// The databases that the rules single out.
     pub fn databases(&self) -> impl Iterator<Item = u32> {
         let guards = self.compiled.iter().map(|rule| self.guard(rule));

@@ -74,7 +74,14 @@ impl Principal {
 
     /// A command that no table knows may touch anything.
     pub fn decide_unknown<'r>(&self, request: Request<'r>) -> Option<Permit<'r>> {
-        self.is_unrestricted.then(|| Permit::new(request))
+        let mut permit = self.is_unrestricted.then(|| Permit::new(request))?;
+        if let Some(guard) = self.guards.as_deref().and_then(Guards::auditing_all) {
+            permit.notes().audited = Some(Finding {
+                object: Vec::new(),
+                rule: guard.source.clone(),
+            });
+        }
+        Some(permit)
     }
 
     #[inline]

@@ -19,14 +19,13 @@ mod token;
 
 pub use addresses::{Addresses, Peer};
 pub use decision::{Denial, Finding, MirrorRules, Permit, Principal, Reason};
-pub use edit::{Edit, Edited};
-pub use explain::{Explanation, explain};
+pub use edit::Edit;
+pub use explain::explain;
 pub use file::{Diagnostic, Parsed};
 pub use glob::glob_matches;
 pub use learn::Learner;
 pub use login::{Credential, Login, LoginRefusal};
 pub use policy::{Policy, PolicyCell};
-pub use rules::Limits;
 pub use settings::{Isolation, MirrorDialect, Settings};
 pub use token::TokenKeys;
 

@@ -18,7 +18,7 @@ pub use dialer::{Dialer, ServerOptions};
 pub use error::NetError;
 pub use file_stamp::FileStamp;
 pub use listener::{Accepted, Arrival, Listener};
-pub use proxy_header::{BadProxyHeader, ProxyHeader};
+pub use proxy_header::ProxyHeader;
 pub use sentinel::Sentinels;
 pub use stream::Stream;
 pub use target::{Layout, Target};

@@ -208,3 +208,23 @@ fn a_changed_upstream_password_gives_errors_and_no_exit() {
     direct.ok("CONFIG SET requirepass old");
     client.eventually_is("GET k", "nil");
 }
+
+#[test]
+fn an_upstream_that_is_loading_at_the_start_is_served_once_it_has_loaded() {
+    for kind in [Kind::Redis70, Kind::Valkey91] {
+        let server = Server::with(kind, "requirepass pw\nrdbcompression no");
+        let mut direct = server.client();
+        direct.ok("DEBUG POPULATE 300 t: 2048");
+        direct.ok("CONFIG SET key-load-delay 200000");
+        direct.ok("CONFIG SET loading-process-events-interval-bytes 1024");
+        direct.send("DEBUG RELOAD");
+        eventually("the server is loading", || server.stat("loading") == 1);
+
+        let proxy = Proxy::to(&format!("redis://:pw@{}", server.address())).start();
+        let mut tenant = proxy.user("tenant", TENANT);
+        tenant.fails("GET t:missing", "LOADING");
+        server.client().ok("CONFIG SET key-load-delay 0");
+        tenant.eventually_is("EXISTS t::0", "1");
+        tenant.eventually_is(["EVAL", "return redis.call('EXISTS', 't::0')", "0"], "1");
+    }
+}

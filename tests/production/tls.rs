@@ -182,3 +182,24 @@ fn an_upstream_with_the_wrong_certificate_gets_no_request() {
         server.client().is("GET k", "nil");
     }
 }
+
+#[test]
+fn new_files_for_the_upstream_apply_to_the_next_connection() {
+    let (authority, stranger) = (Authority::generate(), Authority::generate());
+    let (server, port, url) = tls_upstream(&authority, &authority.issue("redis"));
+    let identity = stranger.issue("proxy");
+    let proxy = dialling(&url, &stranger, &identity).start();
+    let mut client = proxy.client();
+    client.fails("SET k v", &port.address());
+
+    let accepted = authority.issue("proxy");
+    fs::copy(&authority.file, &stranger.file).unwrap();
+    fs::copy(&accepted.cert_file, &identity.cert_file).unwrap();
+    fs::copy(&accepted.key_file, &identity.key_file).unwrap();
+    client.eventually_is("SET k v", "OK");
+
+    fs::write(&identity.key_file, "junk").unwrap();
+    server.call("CLIENT KILL TYPE normal");
+    client.eventually_is("GET k", "v");
+    proxy.wait_for_log("no unencrypted PEM private key");
+}

@@ -43,5 +43,5 @@ pub mod internals {
     macro_rules! open {
         ($($name:ident),*) => { $(pub mod $name { pub use crate::$name::*; })* };
     }
-    open!(acl, audit, catalog, client, net, resp);
+    open!(acl, audit, catalog, cli, client, net, resp);
 }

@@ -6,6 +6,7 @@ mod logging;
 mod serve;
 mod values;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -38,7 +39,11 @@ enum Command {
 
 /// Runs the `respgate` command with this process's arguments.
 pub fn main() -> ExitCode {
-    match Cli::parse().command {
+    run(std::env::args_os())
+}
+
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    match Cli::parse_from(arguments).command {
         Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(args),
         Command::Explain(args) => explain::run(args),

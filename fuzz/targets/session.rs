@@ -46,6 +46,7 @@ fn check_and_answer(call: Call<'_>) -> Value {
             Value::bulk(request.arg(1)),
             Value::Integer(1),
         ]),
+        "ping" => Value::bulk(request.arg(1)),
         "keys" => Value::strings(["t1", "\u{2620}"]),
         _ => Value::OK,
     }

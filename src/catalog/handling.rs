@@ -6,7 +6,7 @@ use super::{Flags, Reach};
 pub enum Handling {
     /// Stateless, with exactly one reply.
     Shared,
-    /// Stateless too, but it may keep the server busy.
+    /// Stateless too, but it may keep the server busy, and its errors may quote a client's code.
     Script,
     /// It may wait for another client.
     Blocking,
@@ -35,6 +35,7 @@ pub(super) fn classify(name: &str, flags: Flags, reach: Reach) -> Handling {
         | ("script", "debug" | "kill")
         | ("function", "kill" | "stats") => Handling::Proxy,
         ("migrate", _) => Handling::Own,
+        ("function", _) | ("script", "load") => Handling::Script,
         _ if reach == Reach::Script => Handling::Script,
         _ if flags.contains(Flags::BLOCKING) => Handling::Blocking,
         _ if flags.contains(Flags::ADMIN) || reach == Reach::Unclassified => Handling::Own,

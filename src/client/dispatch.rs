@@ -1,5 +1,6 @@
 //! The life of one request: find its command, check it, then answer, queue or forward it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::identity::TOO_MANY_CONNECTIONS;
@@ -129,19 +130,29 @@ impl Session {
         &mut self,
         payload: Payload<'_>,
         lane: Lane,
-        mirror: Option<&std::sync::Arc<MirrorRules>>,
+        mirror: Option<&Arc<MirrorRules>>,
         upstream: &mut (impl Forwarder + ?Sized),
     ) -> Option<Progress> {
-        match self.send(payload, lane, Conduct::Plain, mirror, upstream) {
+        let sent = self.send(payload, lane, Conduct::Plain, mirror, upstream);
+        match sent {
             Sent::Yes if mirror.is_some() => self.replies.expect(Expect::Mirrored),
             Sent::Yes => self.replies.expect_relay(),
-            Sent::Later => return Some(Progress::Later),
+            _ => {}
+        }
+        self.unless_sent(sent)
+    }
+
+    /// How a request ends if it was not sent.
+    #[inline]
+    pub(super) fn unless_sent(&mut self, sent: Sent) -> Option<Progress> {
+        match sent {
+            Sent::Yes => None,
+            Sent::Later => Some(Progress::Later),
             Sent::Refused(error) => {
                 self.reply(&Value::error(error));
-                return Some(Progress::Done);
+                Some(Progress::Done)
             }
         }
-        None
     }
 
     /// The one way to the upstream.
@@ -151,7 +162,7 @@ impl Session {
         payload: Payload<'_>,
         lane: Lane,
         conduct: Conduct,
-        mirror: Option<&std::sync::Arc<MirrorRules>>,
+        mirror: Option<&Arc<MirrorRules>>,
         upstream: &mut (impl Forwarder + ?Sized),
     ) -> Sent {
         let Some(identity) = &self.identity else {
@@ -166,6 +177,8 @@ impl Session {
             lane,
             conduct,
             profile: mirrored.as_ref().unwrap_or(&self.profile),
+            // The Lua debugger would take the fence for one of its own commands.
+            needs_fence: payload.has_script() && !self.modes.contains(Modes::DEBUGS_SCRIPTS),
             user: &identity.stats,
         })
     }
@@ -196,12 +209,8 @@ impl Session {
                 self.reject(None, why.message(request), upstream)
             }
             _ => {
-                let was_turned_away = env.policy.greet(&self.peer, env.time).is_some_and(|login| {
-                    let clients = &env.audit().stats.user(login.principal.name()).clients;
-                    let clients = clients.load(std::sync::atomic::Ordering::Relaxed);
-                    let limit = login.principal.limits().connections;
-                    limit.is_some_and(|limit| clients >= u64::from(limit))
-                });
+                let greeting = env.policy.greet(&self.peer, env.time);
+                let was_turned_away = greeting.is_some_and(|login| self.has_no_seat(&login, env));
                 let message = match was_turned_away {
                     true => TOO_MANY_CONNECTIONS,
                     false => "NOAUTH Authentication required.",

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::acl::{MirrorRules, Permit};
 use crate::audit::UserStats;
-use crate::catalog::{Catalog, Command, CommandId};
+use crate::catalog::{Catalog, Command, CommandId, Handling};
 use crate::resp::{OwnedRequest, Protocol, Request};
 
 /// A request that may go to the upstream.
@@ -48,6 +48,10 @@ impl OwnedCall {
         }
     }
 
+    pub fn footprint(&self) -> usize {
+        self.request.footprint()
+    }
+
     pub fn as_call<'a>(&'a self, catalog: &'a Catalog) -> Call<'a> {
         Call {
             command: self.command.map(|id| catalog.command(id)),
@@ -61,6 +65,18 @@ pub enum Payload<'a> {
     One(Call<'a>),
     /// To be sent between `MULTI` and `EXEC`. Only the reply to `EXEC` comes back.
     Transaction(&'a [Call<'a>]),
+}
+
+impl Payload<'_> {
+    #[inline]
+    pub(super) fn has_script(self) -> bool {
+        let is_script =
+            |call: &Call<'_>| call.command.is_some_and(|c| c.handling == Handling::Script);
+        match self {
+            Self::One(call) => is_script(&call),
+            Self::Transaction(calls) => calls.iter().any(is_script),
+        }
+    }
 }
 
 /// The state that a connection must be in to carry a request.
@@ -79,7 +95,7 @@ pub enum Lane {
     Quick,
     /// Deep pipelines and large values, kept apart so that nobody else queues behind them.
     Bulk,
-    /// Kept apart so that others get the upstream's `BUSY` while a script runs.
+    /// One user's scripts, kept apart so that others get the upstream's `BUSY` while one runs.
     Scripts,
     Own,
 }
@@ -123,7 +139,9 @@ pub struct Outgoing<'a> {
     pub lane: Lane,
     pub conduct: Conduct,
     pub profile: &'a Profile,
-    /// Who is charged for an own connection.
+    /// It holds a script, whose reply cannot be trusted to end where it seems to.
+    pub needs_fence: bool,
+    /// Who is charged for an own connection, and whose lane a script takes.
     pub user: &'a Arc<UserStats>,
 }
 

@@ -11,12 +11,15 @@ use crate::acl::{Credential, Login, LoginRefusal, Policy, Principal};
 use crate::audit::UserStats;
 use crate::resp::{OwnedRequest, Value};
 
+const NO_SEAT: &str = "limit connections=";
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
 pub(super) const TOO_MANY_CONNECTIONS: &str =
     "ERR max number of clients reached for this user (limit connections=)";
 
 #[derive(Clone, Copy)]
 pub(super) struct Attempt<'a> {
+    /// How the login comes about, for the record.
+    pub command: &'a [u8],
     pub user: &'a [u8],
     /// `None` where a certificate names the user.
     pub password: Option<&'a [u8]>,
@@ -24,14 +27,49 @@ pub(super) struct Attempt<'a> {
     pub new_name: Option<&'a [u8]>,
 }
 
+pub(super) struct FailedLogin {
+    pub user: Vec<u8>,
+    /// How the login came about, for the record.
+    pub command: Vec<u8>,
+    pub refusal: LoginRefusal,
+}
+
+impl FailedLogin {
+    fn new(attempt: Attempt<'_>, refusal: LoginRefusal) -> Self {
+        let (user, command) = (attempt.user.into(), attempt.command.into());
+        Self {
+            user,
+            command,
+            refusal,
+        }
+    }
+
+    fn without_seat(attempt: Attempt<'_>) -> Self {
+        let (cause, disconnect) = (NO_SEAT.into(), false);
+        Self::new(attempt, LoginRefusal { cause, disconnect })
+    }
+
+    /// The password was right, but the user has all the connections that they may have.
+    pub fn had_no_seat(&self) -> bool {
+        self.refusal.cause == NO_SEAT
+    }
+
+    pub fn error(&self) -> Value {
+        Value::error(if self.had_no_seat() {
+            TOO_MANY_CONNECTIONS
+        } else {
+            WRONG_PASSWORD
+        })
+    }
+}
+
 /// A logged-in client. It counts among its user's clients for as long as it exists.
 pub(super) struct Identity {
     pub principal: Arc<Principal>,
     pub stats: Arc<UserStats>,
     pub pace: Option<Box<Pace>>,
-    /// These two are asked for every request, so they are kept at hand.
+    /// Asked for every request, so kept at hand.
     pub request_size: usize,
-    pub learns: bool,
     token_ends: Option<SystemTime>,
 }
 
@@ -57,16 +95,18 @@ impl Session {
 
     /// Starts the client off as whoever it is without `AUTH`.
     pub(super) fn greet(&mut self, certificate_user: Option<&[u8]>, env: &Env<'_>) {
-        self.identity = None;
-        self.identity_deadline = env.now.checked_add(env.services().limits.login_timeout);
+        // A stranger gains no time by starting over.
+        if self.identity.take().is_some() || self.identity_deadline.is_none() {
+            self.identity_deadline = env.now.checked_add(env.services().limits.login_timeout);
+        }
         let by_certificate = certificate_user.is_some_and(|user| {
             self.log_in(
                 Attempt {
+                    command: b"tls",
                     user,
                     password: None,
                     new_name: None,
                 },
-                b"tls",
                 env,
             )
             .is_ok()
@@ -87,7 +127,7 @@ impl Session {
         attempt: Attempt<'_>,
         client_name: &[u8],
         env: &Env<'_>,
-    ) -> Result<Login, LoginRefusal> {
+    ) -> Result<Login, FailedLogin> {
         let tokens = env.services().tokens.load();
         let tokens = tokens.as_deref();
         let credential = match attempt.password {
@@ -95,32 +135,32 @@ impl Session {
             None => Credential::Certificate,
         };
         let client_name = attempt.new_name.unwrap_or(client_name);
-        policy.log_in(attempt.user, credential, &self.peer, client_name, env.time)
+        match policy.log_in(attempt.user, credential, &self.peer, client_name, env.time) {
+            Ok(login) if self.has_no_seat(&login, env) => Err(FailedLogin::without_seat(attempt)),
+            verdict => verdict.map_err(|refusal| FailedLogin::new(attempt, refusal)),
+        }
     }
 
-    /// `command` is how the login came about, for the record.
-    pub(super) fn log_in(
-        &mut self,
-        attempt: Attempt<'_>,
-        command: &[u8],
-        env: &Env<'_>,
-    ) -> Result<(), Value> {
-        let user = attempt.user;
+    /// Whether the user has all the connections that they may have, without this one.
+    pub(super) fn has_no_seat(&self, login: &Login, env: &Env<'_>) -> bool {
+        let (name, limit) = (login.principal.name(), login.principal.limits().connections);
+        let is_reached =
+            |limit| env.audit().stats.user(name).clients.load(Relaxed) >= u64::from(limit);
+        limit.is_some_and(is_reached) && self.principal().is_none_or(|user| user.name() != name)
+    }
+
+    pub(super) fn log_in(&mut self, attempt: Attempt<'_>, env: &Env<'_>) -> Result<(), Value> {
         let verdict = self.verify(env.policy, attempt, &self.client_name(), env);
-        let login = verdict.map_err(|refusal| {
-            env.services().throttle.failed(self.peer.ip, env.time);
-            self.record_failed_login(user, command, &refusal.cause, env);
-            if refusal.disconnect {
-                self.end_gracefully();
+        let failure = match verdict.map(|login| self.assume(login, env)) {
+            Ok(true) => {
+                self.record_login(attempt.command, env);
+                return Ok(());
             }
-            Value::error(WRONG_PASSWORD)
-        })?;
-        if !self.assume(login, env) {
-            self.record_failed_login(user, command, "limit connections=", env);
-            return Err(Value::error(TOO_MANY_CONNECTIONS));
-        }
-        self.record_login(command, env);
-        Ok(())
+            Ok(false) => FailedLogin::without_seat(attempt),
+            Err(failure) => failure,
+        };
+        self.record_failed_login(&failure, env);
+        Err(failure.error())
     }
 
     /// Becomes the user, unless they have all the connections that they may have.
@@ -135,7 +175,6 @@ impl Session {
             stats,
             pace: None,
             request_size: 0,
-            learns: false,
         };
         let limit = login.principal.limits().connections;
         if !counted && limit.is_some_and(|limit| others >= u64::from(limit)) {
@@ -187,7 +226,6 @@ impl Session {
         self.identity_deadline = left.and_then(|left| env.now.checked_add(left));
         identity.pace = Pace::of(&principal, identity.pace.take(), env);
         identity.request_size = principal.limits().request_size.unwrap_or(usize::MAX);
-        identity.learns = principal.learns();
         identity.principal = principal;
         self.check_standing_rights(env);
     }
@@ -212,6 +250,10 @@ impl Session {
             && principal.decide_unknown(probe().as_request()).is_none();
         if loses_stream || loses_opaque_state || !self.subscriptions.are_allowed(&principal, db) {
             self.evict(env);
+        }
+        // That took time for each subscription, so other clients get their turn before the next.
+        if !self.subscriptions.is_empty() {
+            self.asleep_until.get_or_insert(env.now);
         }
         self.check_blocked_request(&principal, env);
     }

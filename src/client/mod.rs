@@ -16,6 +16,7 @@ mod procedure;
 mod pushes;
 mod record;
 mod registry;
+mod rehearsal;
 mod replies;
 mod session;
 mod subscriptions;

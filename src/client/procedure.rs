@@ -28,6 +28,15 @@ pub(super) enum Step {
     },
 }
 
+impl Step {
+    fn footprint(&self) -> usize {
+        match self {
+            Self::Finish { request, .. } => request.footprint(),
+            Self::Answer(_) | Self::Relay => size_of::<Self>(),
+        }
+    }
+}
+
 /// How the calls of a procedure reach the upstream.
 enum Shape {
     /// One by one, over this lane.
@@ -36,11 +45,13 @@ enum Shape {
 }
 
 /// A transaction that has gone to the upstream.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(super) struct SentExec {
     pub calls: usize,
     pub is_mirrored: bool,
     pub has_confirmations: bool,
+    /// What the last call, a `PING` of the proxy's, must come back with.
+    pub seal: Option<String>,
 }
 
 pub(super) struct Procedure {
@@ -48,6 +59,9 @@ pub(super) struct Procedure {
     pub steps: VecDeque<Step>,
     replies: VecDeque<Vec<u8>>,
     output: Vec<u8>,
+    /// Bytes in the steps and calls, and in the replies.
+    held_at_start: usize,
+    collected: usize,
     is_muted: bool,
     awaits_job: bool,
     /// An (un)subscription has failed, and the client has been told.
@@ -60,9 +74,14 @@ impl Procedure {
         matches!(self.shape, Shape::Exec(_))
     }
 
-    /// Whether the upstream has sent a reply that the client has not got yet.
+    /// Whether the upstream may have sent a reply that the client has not got yet.
     pub fn is_answered(&self) -> bool {
-        !self.replies.is_empty() || !self.output.is_empty()
+        !self.replies.is_empty() || !self.output.is_empty() || self.conduct() == Conduct::Monitor
+    }
+
+    /// The memory that it holds.
+    pub fn footprint(&self) -> usize {
+        self.held_at_start + self.collected + self.output.capacity()
     }
 
     pub fn conduct(&self) -> Conduct {
@@ -164,7 +183,13 @@ impl Session {
         if matches!(shape, Shape::Exec(_)) && self.replies.awaited() == 0 {
             write_header(&mut output, b'*', steps.len());
         }
+        let unsent = match &shape {
+            Shape::Calls(calls, ..) => calls.iter().map(OwnedCall::footprint).sum(),
+            Shape::Exec(_) => 0,
+        };
         self.procedure = Some(Box::new(Procedure {
+            held_at_start: unsent + steps.iter().map(Step::footprint).sum::<usize>(),
+            collected: 0,
             shape,
             steps,
             replies: VecDeque::new(),
@@ -217,6 +242,10 @@ impl Session {
                     self.job = Some(Box::new(job));
                 }
             }
+            let pending = procedure.output.len();
+            if !self.has_room_for(pending, env) {
+                self.procedure = None;
+            }
         }
     }
 
@@ -250,6 +279,7 @@ impl Session {
         if !procedure.is_muted {
             self.replies.emit(&procedure.output);
         }
+        self.labels = self.entry.details.lock().footprint();
         self.publish();
         self.release_pushes(env);
     }
@@ -267,9 +297,11 @@ impl Session {
         let Some(procedure) = &mut self.procedure else {
             return;
         };
+        procedure.collected += reply.len();
         let is_error = Frame(&reply).error().is_some();
-        match procedure.shape {
+        match &mut procedure.shape {
             Shape::Exec(sent) => {
+                let sent = std::mem::take(sent);
                 let reply = if sent.is_mirrored {
                     self.under_own_name(reply, env)
                 } else {
@@ -305,18 +337,16 @@ impl Session {
             return;
         };
         write_header(&mut procedure.output, b'*', procedure.steps.len());
-        // Old servers can put a push among the replies. Where confirmations are among them too,
-        // it takes the place of a reply, and the rest can no longer be matched to their commands.
-        let mut is_shifted = false;
         for element in elements {
             if element.kind() == b'>' && !sent.has_confirmations {
                 self.replies.held_pushes.push(element.0);
             } else {
-                is_shifted |= sent.has_confirmations && element.looks_unasked();
                 procedure.replies.push_back(element.0.to_vec());
             }
         }
-        if is_shifted || procedure.replies.len() != sent.calls {
+        let last = procedure.replies.back().map(|reply| Frame(reply));
+        let is_sealed = |word: String| last.is_some_and(|last| last.echoes(word.as_bytes()));
+        if procedure.replies.len() != sent.calls || !sent.seal.is_none_or(is_sealed) {
             let client = &self.entry.address;
             tracing::warn!(
                 client,

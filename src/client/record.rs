@@ -1,8 +1,9 @@
 //! What a session tells others about itself: the registry, ACL LOG and the audit trail.
 
+use super::identity::FailedLogin;
 use super::session::Modes;
 use super::{Env, Session};
-use crate::acl::{Denial, Permit, Reason};
+use crate::acl::{Denial, Permit, Principal, Reason};
 use crate::audit::{Actor, Context, Event, Refusal, Replay};
 use crate::catalog::Command;
 use crate::resp::Request;
@@ -58,16 +59,35 @@ impl Session {
         db: u32,
         env: &Env<'_>,
     ) {
+        if let Some(user) = self.principal() {
+            self.record_permit_of(user, permit, command, db, env);
+        }
+    }
+
+    /// In a transaction, `user` may be one that the client is yet to become.
+    #[inline]
+    pub(super) fn record_permit_of(
+        &self,
+        user: &Principal,
+        permit: &Permit<'_>,
+        command: &Command,
+        db: u32,
+        env: &Env<'_>,
+    ) {
         if let Some(finding) = permit.audited() {
             let event = self.event(&command.name, &finding.object, &finding.rule, env);
-            env.audit().allowed(event);
+            env.audit().allowed(Event {
+                user: user.name(),
+                ..event
+            });
         }
         if let Some(denial) = permit.shadowed() {
             self.record_refusal(denial, true, (command, permit.request(), db), env);
         }
-        if let Some(identity) = self.identity.as_ref().filter(|identity| identity.learns) {
-            let learner = &env.gateway.learner;
-            learner.record(&identity.principal, command, permit.request(), db);
+        if user.learns() {
+            env.gateway
+                .learner
+                .record(user, command, permit.request(), db);
         }
     }
 
@@ -93,8 +113,12 @@ impl Session {
         (command, request, db): (&Command, Request<'_>, u32),
         env: &Env<'_>,
     ) {
+        let event = self.event(&command.name, &denial.object, &denial.rule, env);
         env.audit().refused(Refusal {
-            event: self.event(&command.name, &denial.object, &denial.rule, env),
+            event: Event {
+                user: &denial.user,
+                ..event
+            },
             reason: denial.reason,
             context: self.context(),
             client_info: self.client_info(env),
@@ -109,15 +133,20 @@ impl Session {
         env.audit().logged_in(self.event(&command, b"", "", env));
     }
 
-    pub(super) fn record_failed_login(
-        &self,
-        user: &[u8],
-        command: &[u8],
-        cause: &str,
-        env: &Env<'_>,
-    ) {
+    pub(super) fn record_failed_login(&mut self, failure: &FailedLogin, env: &Env<'_>) {
+        let FailedLogin {
+            user,
+            command,
+            refusal,
+        } = failure;
+        if !failure.had_no_seat() {
+            env.services().throttle.failed(self.peer.ip, env.time);
+        }
+        if refusal.disconnect {
+            self.end_gracefully();
+        }
         let name = String::from_utf8_lossy(command).to_lowercase();
-        let event = self.event(&name, command, cause, env);
+        let event = self.event(&name, command, &refusal.cause, env);
         env.audit().refused(Refusal {
             event: Event { user, ..event },
             reason: Reason::Auth,

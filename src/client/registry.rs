@@ -140,6 +140,10 @@ fn add(counter: &AtomicU64, amount: u64) {
 }
 
 impl Details {
+    pub fn footprint(&self) -> usize {
+        self.name.len() + self.lib_name.len() + self.lib_version.len()
+    }
+
     pub fn flags(&self) -> &str {
         if self.flags.is_empty() {
             "N"

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::session::{Ending, Modes};
 use super::{Env, Session};
-use crate::resp::{Buffer, Frame, Protocol, Value, write_error, write_header};
+use crate::resp::{Buffer, Frame, Protocol, Value, write_error};
 
 /// What to do with the upstream's next reply.
 pub(super) enum Expect {
@@ -233,13 +233,9 @@ impl Session {
     /// Puts the user's name in place of the mirror's, in an error or in the errors of an `EXEC`.
     pub(super) fn under_own_name(&self, reply: Vec<u8>, env: &Env<'_>) -> Vec<u8> {
         let frame = Frame(&reply);
-        let header_count = frame
-            .elements()
-            .filter(|_| frame.kind() == b'*')
-            .map(Iterator::count);
-        let parts: Vec<_> = match (header_count, frame.elements()) {
-            (Some(_), Some(elements)) => elements.collect(),
-            _ => vec![frame],
+        let parts: Vec<_> = match frame.elements().filter(|_| frame.kind() == b'*') {
+            Some(elements) => elements.collect(),
+            None => vec![frame],
         };
         if parts.iter().all(|part| part.error().is_none()) {
             return reply;
@@ -248,10 +244,8 @@ impl Session {
             let (info, address) = (self.client_info(env), self.entry.address.clone());
             env.gateway.note_script_caller(user.name(), info, address);
         }
-        let mut renamed = Vec::new();
-        if let Some(count) = header_count {
-            write_header(&mut renamed, b'*', count);
-        }
+        let header = reply.len() - parts.iter().map(|part| part.0.len()).sum::<usize>();
+        let mut renamed = reply[..header].to_vec();
         for part in parts {
             match part.error() {
                 Some(error) => write_error(&mut renamed, &self.without_mirror_name(error, env)),

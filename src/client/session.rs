@@ -14,6 +14,7 @@ use super::subscriptions::Subscriptions;
 use super::transaction::Transaction;
 use super::{ClientKey, Env, Forwarder, Job, Profile};
 use crate::acl::Peer;
+use crate::audit::UserStats;
 use crate::resp::{Buffer, ParseLimits, Parsed, Parser, Value};
 
 /// Requests that one client may have at the upstream. It bounds how long others wait behind them.
@@ -52,6 +53,7 @@ bitflags::bitflags! {
         /// It has run a command that no table knows.
         const UNKNOWN_STATE = 1 << 7;
         const HAS_LOGGED_IN = 1 << 8;
+        const DEBUGS_SCRIPTS = 1 << 9;
     }
 }
 
@@ -95,6 +97,8 @@ pub struct Session {
     pub(super) ending: Option<Ending>,
     /// Bytes of input at hand in this round, which tell a deep pipeline from a lone request.
     pub(super) backlog: usize,
+    /// Bytes in the names that the client has given itself.
+    pub(super) labels: usize,
     parser: Parser,
     input: Buffer,
     /// The input holds no whole request.
@@ -122,6 +126,7 @@ impl Session {
             intake: Intake::Open,
             ending: None,
             backlog: 0,
+            labels: 0,
             parser: Parser::default(),
             input: Buffer::default(),
             starved: true,
@@ -361,7 +366,12 @@ impl Session {
 
     /// Whether the client's own connection holds something that it relies on.
     pub fn has_own_state(&self) -> bool {
-        self.watched > 0 || self.uses_only_own() || self.modes.contains(Modes::REDIRECT_TARGET)
+        self.watched > 0 || self.gets_pushes()
+    }
+
+    /// Whether the own connection may send something unasked.
+    pub(super) fn gets_pushes(&self) -> bool {
+        self.uses_only_own() || self.modes.contains(Modes::REDIRECT_TARGET)
     }
 
     /// Whether every request goes over the own connection, for its state or for the order of
@@ -373,7 +383,7 @@ impl Session {
     }
 
     /// Keeps the own connection for another client's invalidations, and says what it must be like.
-    pub fn become_redirect_target(&mut self) -> Option<(&Profile, &Arc<crate::audit::UserStats>)> {
+    pub fn become_redirect_target(&mut self) -> Option<(&Profile, &Arc<UserStats>)> {
         let identity = self.identity.as_ref()?;
         self.modes |= Modes::REDIRECT_TARGET;
         Some((&self.profile, &identity.stats))
@@ -383,12 +393,9 @@ impl Session {
     #[inline]
     pub fn footprint(&self) -> usize {
         let queued = self.transaction.as_ref().map_or(0, |queue| queue.footprint);
-        let subscribed = self.subscriptions.footprint();
-        self.input.footprint()
-            + self.parser.footprint()
-            + self.replies.footprint()
-            + queued
-            + subscribed
+        let running = self.procedure.as_ref().map_or(0, |run| run.footprint());
+        let state = self.subscriptions.footprint() + self.labels + running;
+        self.input.footprint() + self.parser.footprint() + self.replies.footprint() + queued + state
     }
 
     pub fn may_be_evicted_for_memory(&self) -> bool {

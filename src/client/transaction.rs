@@ -1,16 +1,15 @@
 //! `MULTI` to `EXEC`. Commands are queued here, checked again at `EXEC` and sent all at once, so
 //! a transaction without `WATCH` needs no connection of its own.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+use std::hash::{BuildHasher, RandomState};
 
-use super::commands::View;
 use super::dispatch::Progress;
 use super::forward::OwnedCall;
-use super::procedure::{SentExec, Step};
-use super::{Call, Conduct, Env, Forwarder, Lane, Payload, Sent, Session, listing};
-use crate::acl::{Denial, MirrorRules, Permit};
-use crate::catalog::{Catalog, Command, CommandId, Handling, Reach};
+use super::procedure::SentExec;
+use super::rehearsal::{Rehearsal, Verdict};
+use super::{Env, Forwarder, Lane, Payload, Sent, Session};
+use crate::acl::Permit;
+use crate::catalog::{Catalog, Command, CommandId, Handling};
 use crate::resp::{OwnedRequest, Request, Value};
 
 pub(super) struct Transaction {
@@ -30,7 +29,7 @@ impl Transaction {
         self.requests(catalog).map(|(command, _)| command)
     }
 
-    fn requests<'a>(
+    pub fn requests<'a>(
         &'a self,
         catalog: &'a Catalog,
     ) -> impl Iterator<Item = (&'a Command, Request<'a>)> {
@@ -38,29 +37,6 @@ impl Transaction {
             .iter()
             .map(|(id, request)| (catalog.command(*id), request.as_request()))
     }
-}
-
-/// What an `EXEC` will do, worked out before anything is done.
-#[derive(Default)]
-struct Rehearsal<'a> {
-    steps: VecDeque<Step>,
-    calls: Vec<Source<'a>>,
-    verdicts: Vec<Verdict<'a>>,
-    mirror: Option<Arc<MirrorRules>>,
-    needs_own: bool,
-    has_script: bool,
-    has_confirmations: bool,
-    has_wait: bool,
-}
-
-enum Source<'a> {
-    Client(Call<'a>),
-    Proxy(OwnedCall),
-}
-
-struct Verdict<'a> {
-    result: Result<Permit<'a>, Denial>,
-    attempt: (&'a Command, Request<'a>, u32),
 }
 
 /// The error for an `EXEC` that failed with `error`.
@@ -148,7 +124,7 @@ impl Session {
             queue: std::mem::take(&mut transaction.queue),
             ..**transaction
         };
-        let progress = self.exec_queue(&borrowed, exec, env, upstream);
+        let progress = self.exec_queue(&borrowed, permit, exec, env, upstream);
         match (&progress, &mut self.transaction) {
             (Progress::Later, Some(transaction)) => transaction.queue = borrowed.queue,
             _ => {
@@ -162,6 +138,7 @@ impl Session {
     fn exec_queue(
         &mut self,
         transaction: &Transaction,
+        permit: &Permit<'_>,
         exec: &Command,
         env: &Env<'_>,
         upstream: &mut dyn Forwarder,
@@ -173,118 +150,72 @@ impl Session {
         if has_own_steps && !self.is_clear_to_start(transaction.requests(catalog), env) {
             return Progress::Later;
         }
-        let rehearsal = match self.rehearse(transaction, env) {
-            Ok(rehearsal) => rehearsal,
-            Err(error) => return self.reject(Some(exec), error.into(), upstream),
-        };
-        let calls = rehearsal.calls.iter().map(|source| match source {
-            Source::Client(call) => *call,
-            Source::Proxy(call) => call.as_call(catalog),
-        });
-        let calls: Vec<_> = calls.collect();
-        let payload = Payload::Transaction(&calls);
-        let mirror = rehearsal.mirror.as_ref();
+        let mut rehearsal = self.rehearse(transaction, env);
+        // Even a transaction that never runs has tried these passwords.
+        for failure in std::mem::take(&mut rehearsal.failed_logins) {
+            self.record_failed_login(&failure, env);
+        }
+        if let Some(fault) = rehearsal.fault {
+            return self.reject(Some(exec), fault.into(), upstream);
+        }
         let lane = match rehearsal.needs_own || self.watched > 0 {
             true => Lane::Own,
             false => self.shared_lane(rehearsal.has_script, transaction.footprint),
         };
+        // An old server can put a push among the replies, which shifts one that must be edited to
+        // where it is not. A last reply that no client can guess gives that away.
+        let may_shift = (lane == Lane::Own && self.gets_pushes()) || rehearsal.has_confirmations;
+        let seal = may_shift.then(|| format!("{:016x}", RandomState::new().hash_one(())));
+        let sealing = seal.as_ref().map(|word| {
+            let ping = OwnedRequest::from_args(&["PING", word]);
+            OwnedCall::on_behalf_of(permit, catalog.find(b"ping"), ping)
+        });
+        let sealing = sealing.as_ref().map(|call| call.as_call(catalog));
+        let calls: Vec<_> = rehearsal.calls(catalog).chain(sealing).collect();
+        let (payload, mirror) = (Payload::Transaction(&calls), rehearsal.mirror.as_ref());
         let goes_upstream = !calls.is_empty() || self.watched > 0;
-        let is_relay = rehearsal
-            .steps
-            .iter()
-            .all(|step| matches!(step, Step::Relay));
 
-        if is_relay && goes_upstream {
-            if let Some(progress) = self.forward(payload, lane, mirror, upstream) {
-                return progress;
-            }
-        } else if self.replies.awaited() > 0 {
-            return Progress::Later;
-        } else if goes_upstream {
-            let conduct = if rehearsal.has_confirmations {
-                Conduct::Confirmed
-            } else if rehearsal.has_wait {
-                Conduct::AfterWrites
-            } else {
-                Conduct::Plain
-            };
-            match self.send(payload, lane, conduct, mirror, upstream) {
-                Sent::Yes => {}
-                Sent::Later => return Progress::Later,
-                Sent::Refused(error) => {
-                    self.reply(&Value::error(error));
-                    return Progress::Done;
-                }
-            }
+        if goes_upstream && !may_shift && rehearsal.is_relay() {
+            return self
+                .forward(payload, lane, mirror, upstream)
+                .unwrap_or_else(|| {
+                    self.record_exec(&rehearsal, env);
+                    Progress::Done
+                });
         }
-        self.watched = 0;
-        for Verdict { result, attempt } in &rehearsal.verdicts {
-            match result {
-                Ok(permit) => {
-                    self.note_write(attempt.0);
-                    self.record_permit(permit, attempt.0, attempt.2, env);
-                }
-                Err(denial) => self.record_denial(denial, *attempt, env),
-            }
+        let sent = match goes_upstream {
+            _ if self.replies.awaited() > 0 => return Progress::Later,
+            true => self.send(payload, lane, rehearsal.conduct(), mirror, upstream),
+            false => Sent::Yes,
+        };
+        if let Some(progress) = self.unless_sent(sent) {
+            return progress;
         }
-        if is_relay && goes_upstream {
-            return Progress::Done;
-        }
+        self.record_exec(&rehearsal, env);
         let sent = goes_upstream.then_some(SentExec {
             calls: calls.len(),
             is_mirrored: mirror.is_some(),
             has_confirmations: rehearsal.has_confirmations,
+            seal,
         });
         self.start_exec(rehearsal.steps, sent, env, upstream)
     }
 
-    /// Checks each queued command as the user, and under the rules, that it will meet.
-    fn rehearse<'a>(
-        &self,
-        transaction: &'a Transaction,
-        env: &Env<'a>,
-    ) -> Result<Rehearsal<'a>, &'static str> {
-        let mut view = View::of(self, env);
-        view.in_transaction = true;
-        let mut rehearsal = Rehearsal::default();
-        for (command, request) in transaction.requests(env.policy.catalog()) {
-            let db = view.db;
-            let user = view
-                .principal
-                .as_ref()
-                .ok_or("NOAUTH Authentication required.")?;
-            let result = user.decide(command, request, db);
-            let is_filtered = listing::is_filtered(user, command, db);
-            match &result {
-                Err(denial) => rehearsal
-                    .steps
-                    .push_back(Step::Answer(Value::Error(denial.exec_error()))),
-                Ok(permit) if command.handling == Handling::Proxy || is_filtered => {
-                    let plan = self.plan(Some(command), request, &mut view, env);
-                    rehearsal.needs_own |= plan.own().is_some();
-                    rehearsal.has_confirmations |= plan.own() == Some(Conduct::Confirmed);
-                    rehearsal.has_wait |= plan.own() == Some(Conduct::AfterWrites);
-                    let (step, calls) = plan.into_step(permit, Some(command));
-                    rehearsal.steps.push_back(step);
-                    rehearsal.calls.extend(calls.into_iter().map(Source::Proxy));
-                }
+    fn record_exec(&mut self, rehearsal: &Rehearsal<'_>, env: &Env<'_>) {
+        self.watched = 0;
+        for Verdict {
+            user,
+            result,
+            attempt,
+        } in &rehearsal.verdicts
+        {
+            match result {
                 Ok(permit) => {
-                    if let Some(mirror) = permit.mirror()
-                        && rehearsal.mirror.get_or_insert_with(|| mirror.clone()) != mirror
-                    {
-                        return Err("ERR its scripts would run under different rights");
-                    }
-                    rehearsal.needs_own |= command.handling == Handling::Own;
-                    rehearsal.has_script |= command.reach == Reach::Script;
-                    rehearsal.steps.push_back(Step::Relay);
-                    rehearsal
-                        .calls
-                        .push(Source::Client(Call::permitted(permit, command)));
+                    self.note_write(attempt.0);
+                    self.record_permit_of(user, permit, attempt.0, attempt.2, env);
                 }
+                Err(denial) => self.record_denial(denial, *attempt, env),
             }
-            let attempt = (command, request, db);
-            rehearsal.verdicts.push(Verdict { result, attempt });
         }
-        Ok(rehearsal)
     }
 }

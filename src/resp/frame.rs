@@ -71,6 +71,13 @@ impl<'a> Frame<'a> {
         )
     }
 
+    /// Whether it is the answer to `PING word`, also in RESP2's subscribed mode.
+    pub fn echoes(self, word: &[u8]) -> bool {
+        self.0
+            .strip_suffix(b"\r\n")
+            .is_some_and(|rest| rest.ends_with(word))
+    }
+
     fn line(self) -> Option<&'a [u8]> {
         self.0.get(1..)?.strip_suffix(b"\r\n")
     }

@@ -11,12 +11,14 @@ use futures_util::future::BoxFuture;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
+use super::fence::Fence;
 use super::mirrors::Mirror;
 use super::receive::Reader;
 use super::topology::Node;
+use crate::audit::UserStats;
 use crate::client::{ClientKey, Conduct, Lane, Payload, Profile};
 use crate::net::Stream;
-use crate::resp::{Buffer, Value};
+use crate::resp::{Buffer, OwnedRequest, Value, write_command};
 
 /// Names a link. The index is used again; the serial number is not.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +60,17 @@ pub(super) struct Batch {
     pub count: u32,
     pub conduct: Conduct,
     pub is_exec: bool,
+    pub fence: Option<Box<Fence>>,
     pub sent: Instant,
+}
+
+/// What a link must know of a request to find its reply.
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    pub conduct: Conduct,
+    /// The number of commands, if it is a transaction.
+    pub queued: Option<usize>,
+    pub needs_fence: bool,
 }
 
 pub(super) struct Link {
@@ -72,6 +84,10 @@ pub(super) struct Link {
     pub profile: Profile,
     /// Keeps the mirror user in existence.
     pub mirror: Option<Arc<Mirror>>,
+    /// Whose scripts it carries, if it is shared for that.
+    pub user: Option<Arc<UserStats>>,
+    /// A `CLIENT CACHING` that waits for the request that it is about.
+    pub caching: Option<OwnedRequest>,
     pub connection: Connection,
     pub waker: Waker,
     pub awaited: VecDeque<Awaited>,
@@ -147,21 +163,21 @@ impl Link {
 
     /// Notes who waits for the reply to the request that was just written.
     #[inline]
-    pub fn expect(
-        &mut self,
-        client: ClientKey,
-        ticket: u32,
-        queued: Option<usize>,
-        conduct: Conduct,
-        now: Instant,
-    ) {
+    pub fn expect(&mut self, client: ClientKey, ticket: u32, manner: Manner, now: Instant) {
+        let Manner {
+            conduct,
+            queued,
+            needs_fence,
+        } = manner;
         match (self.awaited.back_mut(), conduct) {
             (Some(Awaited::Replies(batch)), Conduct::Plain)
                 if batch.client.id == client.id
                     && batch.ticket.wrapping_add(batch.count) == ticket
                     && batch.conduct == Conduct::Plain
                     && !batch.is_exec
-                    && queued.is_none() =>
+                    && batch.fence.is_none()
+                    && queued.is_none()
+                    && !needs_fence =>
             {
                 batch.count += 1;
                 return;
@@ -181,6 +197,7 @@ impl Link {
             count: 1,
             conduct,
             is_exec,
+            fence: needs_fence.then(|| Box::new(Fence::raise(self.sink()))),
             sent: now,
         };
         self.wait_for(Awaited::Replies(batch), now);
@@ -196,8 +213,13 @@ impl Link {
 
     /// Sends a command whose reply does not matter.
     pub fn mention(&mut self, command: &str, now: Instant) {
-        crate::resp::write_command(self.sink(), &[command.as_bytes()]);
+        write_command(self.sink(), &[command.as_bytes()]);
         self.wait_for(Awaited::Ignored, now);
+    }
+
+    #[inline]
+    pub fn serves(&self, user: &Arc<UserStats>) -> bool {
+        self.user.as_ref().is_none_or(|own| Arc::ptr_eq(own, user))
     }
 
     pub fn has_requests(&self) -> bool {

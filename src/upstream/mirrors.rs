@@ -20,6 +20,8 @@ use crate::client::Gateway;
 use crate::net::{Control, NetError};
 use crate::resp::write_command;
 
+/// What a link sends of its own accord. A script gains nothing by them.
+const LINK_COMMANDS: [&[u8]; 3] = [b"+ping", b"+asking", b"+client|caching"];
 /// Of one kind of denial, no more are copied at a time.
 const MOST_IMPORTED: i64 = 1000;
 
@@ -46,6 +48,7 @@ impl Mirror {
             hash.as_bytes(),
         ];
         args.extend(self.rules.rules.iter().map(Vec::as_slice));
+        args.extend(LINK_COMMANDS);
         write_command(out, &args);
     }
 

@@ -5,6 +5,7 @@
 
 mod cluster;
 mod discovery;
+mod fence;
 mod hub;
 mod link;
 mod mirrors;

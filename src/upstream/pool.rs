@@ -1,20 +1,25 @@
 //! A worker's links: opening them, driving them, and giving them up.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use redis_protocol::resp2::types::OwnedFrame;
 use slab::Slab;
 
 use super::link::{Awaited, Closing, Connection, Link, LinkKey, Setup};
 use super::topology::{Node, Topology};
 use super::{Route, Source, Upstream, Wakeups};
+use crate::audit::UserStats;
 use crate::client::{ClientKey, Env, Interrupt, Lane, Profile, Session};
 
 /// An own link that nothing needs is kept this long, for a client that blocks in a loop.
 const OWN_LINGER: Duration = Duration::from_secs(1);
+/// The idle links that one user's scripts may keep to a node.
+const IDLE_SCRIPT_LINKS: usize = 4;
 const SHARED_LINGER: Duration = Duration::from_secs(60);
 /// How long a link that is being closed may take to say what it still has to.
 const LAST_WORDS: Duration = Duration::from_secs(1);
@@ -33,11 +38,17 @@ pub struct Pool {
     /// Counts the changes of `topology`.
     pub(super) epoch: u32,
     links: Slab<Link>,
-    shared: Vec<LinkKey>,
+    /// By `group_of` their user.
+    shared: HashMap<usize, Vec<LinkKey>>,
     dirty: Vec<LinkKey>,
     last_serial: u32,
     last_logged: Option<Instant>,
     wakeups: Wakeups,
+}
+
+/// A number for the user whose scripts a shared link carries; zero for a link that is everyone's.
+fn group_of(user: Option<&Arc<UserStats>>) -> usize {
+    user.map_or(0, |user| Arc::as_ptr(user).addr())
 }
 
 impl Pool {
@@ -48,7 +59,7 @@ impl Pool {
             topology,
             epoch: 0,
             links: Slab::new(),
-            shared: Vec::new(),
+            shared: HashMap::default(),
             dirty: Vec::new(),
             last_serial: 0,
             last_logged: None,
@@ -81,20 +92,35 @@ impl Pool {
         node: Option<&Node>,
         lane: Lane,
         profile: &Profile,
+        user: &Arc<UserStats>,
         now: Instant,
     ) -> Result<LinkKey, String> {
-        let fits = |key: &&LinkKey| {
-            let link = &self.links[key.index as usize];
+        let user = Some(user).filter(|_| lane == Lane::Scripts);
+        let group = self
+            .shared
+            .get(&group_of(user))
+            .map_or(&[][..], Vec::as_slice);
+        let mut links = group.iter().map(|key| &self.links[key.index as usize]);
+        let idle = links.clone().filter(|link| link.awaited.is_empty());
+        let fits = |link: &&Link| {
             link.lane == lane
                 && link.profile == *profile
                 && link.node.as_ref() == node
                 && link.closing != Closing::Retired
         };
-        if let Some(key) = self.shared.iter().find(fits) {
-            return Ok(*key);
+        if let Some(link) = links.find(fits) {
+            return Ok(link.key);
+        }
+        // A client can call for any number of mirror users, by changing its name.
+        let idle = idle.filter(|link| user.is_some() && link.node.as_ref() == node);
+        if let Some(oldest) = idle.clone().min_by_key(|link| link.active)
+            && idle.count() >= IDLE_SCRIPT_LINKS
+        {
+            self.close(oldest.key);
         }
         let key = self.open(node, lane, None, now);
-        self.shared.push(key);
+        self.links[key.index as usize].user = user.cloned();
+        self.shared.entry(group_of(user)).or_default().push(key);
         if let Err(cause) = self.links[key.index as usize].adapt(profile, &self.upstream, now) {
             self.close(key);
             return Err(self.upstream.unavailable(&cause));
@@ -123,6 +149,8 @@ impl Pool {
             owner,
             profile: Profile::default(),
             mirror: None,
+            user: None,
+            caching: None,
             connection: Connection::Opening(Box::pin(self.upstream.clone().connect(node.cloned()))),
             waker: self.wakeups.waker(Source::Link(key.index)),
             awaited: Default::default(),
@@ -149,8 +177,11 @@ impl Pool {
         self.link(key)?;
         let link = self.links.remove(key.index as usize);
         self.counter(link.owner).fetch_sub(1, Relaxed);
-        if link.owner.is_none() {
-            self.shared.retain(|shared| *shared != key);
+        if let Entry::Occupied(mut group) = self.shared.entry(group_of(link.user.as_ref())) {
+            group.get_mut().retain(|shared| *shared != key);
+            if group.get().is_empty() {
+                group.remove();
+            }
         }
         Some(link)
     }
@@ -349,7 +380,7 @@ impl Pool {
 
     /// After a change of policy, mirror users may have gone out of use; their links keep them alive.
     pub fn release_mirrors(&mut self) {
-        for key in &self.shared {
+        for key in self.shared.values().flatten() {
             let link = &mut self.links[key.index as usize];
             if link.mirror.is_some() && link.closing == Closing::No {
                 link.closing = Closing::WhenIdle;

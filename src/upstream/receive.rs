@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
+use super::fence::Passage;
 use super::link::{Awaited, Closing, Connection, Link, Setup};
 use super::{Clients, Upstream};
 use crate::client::{Conduct, Env};
@@ -52,7 +53,10 @@ impl Link {
             };
             let mut read = ReadBuf::new(scratch);
             match Pin::new(stream).poll_read(&mut Context::from_waker(&self.waker), &mut read) {
-                Poll::Pending => return Ok(()),
+                Poll::Pending => {
+                    self.nudge_if_stuck();
+                    return Ok(());
+                }
                 Poll::Ready(Err(error)) => return Err(error.to_string()),
                 Poll::Ready(Ok(())) if read.filled().is_empty() => {
                     return Err("it closed the connection".into());
@@ -84,6 +88,18 @@ impl Link {
         }
         self.waker.wake_by_ref();
         Ok(())
+    }
+
+    #[inline]
+    fn nudge_if_stuck(&mut self) {
+        if let Some(Awaited::Replies(batch)) = self.awaited.front_mut()
+            && batch
+                .fence
+                .as_mut()
+                .is_some_and(|fence| fence.wants_nudge())
+        {
+            self.sink().extend(b"\r\n");
+        }
     }
 
     /// Returns how much of `input` it has dealt with.
@@ -129,14 +145,15 @@ impl Link {
 
     #[inline]
     fn begin_frame(&mut self, first: u8) {
-        let conduct = match self.awaited.front() {
-            Some(Awaited::Replies(batch)) => Some(batch.conduct),
-            _ => None,
+        let (confirms, can_stream) = match self.awaited.front() {
+            Some(Awaited::Replies(batch)) => {
+                (batch.conduct == Conduct::Confirmed, batch.fence.is_none())
+            }
+            _ => (false, false),
         };
-        let confirms = conduct == Some(Conduct::Confirmed);
         let reader = &mut self.reader;
         reader.scanner.skips_nested_pushes = !confirms;
-        reader.holds = conduct.is_none()
+        reader.holds = !can_stream
             || confirms
             || matches!(first, b'-' | b'!' | b'>')
             || (first == b'+' && reader.is_monitoring);
@@ -180,10 +197,24 @@ impl Link {
             return Ok(());
         }
         match self.awaited.front_mut() {
-            Some(Awaited::Replies(batch)) if batch.is_exec => {
-                return self.take_exec(frame, clients, env);
+            Some(Awaited::Replies(batch)) => {
+                match batch.fence.as_mut().map(|fence| fence.take(frame)) {
+                    None => self.take_reply(frame, clients, env)?,
+                    Some(Passage::NotYet) => {}
+                    Some(Passage::Clear(reply)) => self.take_reply(Frame(&reply), clients, env)?,
+                    Some(Passage::Unproven(reply)) => {
+                        self.take_reply(Frame(&reply), clients, env)?;
+                        let refusal = String::from_utf8_lossy(frame.error().unwrap_or_default());
+                        let code = refusal
+                            .split(' ')
+                            .next()
+                            .filter(|code| code.len() < 20)
+                            .unwrap_or_default()
+                            .escape_default();
+                        return Err(format!("it refused the PING behind a script with {code}"));
+                    }
+                }
             }
-            Some(Awaited::Replies(_)) => self.pass_on(frame.0, true, clients, env),
             Some(Awaited::Queued(count)) => {
                 if let Some(error) = frame.error() {
                     self.reader
@@ -206,7 +237,10 @@ impl Link {
             None => return true,
             Some(Awaited::Replies(batch)) => {
                 let confirms = batch.conduct == Conduct::Confirmed && !batch.is_exec;
-                (confirms, confirms)
+                (
+                    confirms,
+                    confirms || batch.fence.as_ref().is_some_and(|fence| fence.has_reply()),
+                )
             }
             Some(_) => (false, true),
         };
@@ -253,15 +287,17 @@ impl Link {
         }
     }
 
-    /// The client has seen `QUEUED` for every command, so a failed `EXEC` must give the cause.
-    fn take_exec(
+    fn take_reply(
         &mut self,
         reply: Frame<'_>,
         clients: &mut impl Clients,
         env: &Env<'_>,
     ) -> Result<(), Failure> {
+        // The client has seen `QUEUED` for every command, so a failed `EXEC` must give the cause.
         let cause = self.reader.queueing_error.take();
-        let Some(error) = reply.error() else {
+        let is_exec =
+            matches!(self.awaited.front(), Some(Awaited::Replies(batch)) if batch.is_exec);
+        let Some(error) = reply.error().filter(|_| is_exec) else {
             self.pass_on(reply.0, true, clients, env);
             return Ok(());
         };

@@ -10,11 +10,11 @@ use tokio::sync::oneshot;
 
 use super::Pool;
 use super::cluster::ClusterQueue;
-use super::link::{Awaited, Closing, LinkKey, Setup, encode, queued};
+use super::link::{Awaited, Closing, LinkKey, Manner, Setup, encode, queued};
 use super::topology::Node;
 use crate::audit::UserStats;
 use crate::client::{
-    ClientKey, Conduct, Env, Forwarder, Interrupt, Lane, Outgoing, Profile, Sent, Session,
+    ClientKey, Conduct, Env, Forwarder, Interrupt, Lane, Outgoing, Payload, Profile, Sent, Session,
 };
 use crate::resp::Value;
 
@@ -41,6 +41,8 @@ pub struct Route {
     /// One for each node.
     own: SmallVec<[LinkKey; 1]>,
     charge: Option<Charge>,
+    /// What the own links had yet to write or pass on, when the client was last served.
+    own_bytes: usize,
     pub(super) cluster: Option<Box<ClusterQueue>>,
 }
 
@@ -81,9 +83,11 @@ impl Route {
 
     fn settle_own(&mut self, has_state: bool, pool: &mut Pool) {
         let mut is_in_use = has_state;
+        self.own_bytes = 0;
         for key in &self.own {
             if let Some(link) = pool.link(*key) {
                 link.is_needed = has_state;
+                self.own_bytes += link.backlog() + link.reader.input.len();
                 is_in_use |= link.has_requests();
             }
         }
@@ -140,7 +144,7 @@ impl Route {
     /// The memory that it holds.
     #[inline]
     pub fn footprint(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |queue| queue.footprint())
+        self.own_bytes + self.cluster.as_ref().map_or(0, |queue| queue.footprint())
     }
 
     /// For a client that has left. Its replies on shared links are dropped as they come.
@@ -200,7 +204,7 @@ impl Port<'_> {
             Lane::Own => self.own_link(node, profile, conduct, user)?,
             _ => self
                 .pool
-                .shared_link(node, lane, profile, self.now)
+                .shared_link(node, lane, profile, user, self.now)
                 .map_err(Sent::Refused)?,
         };
         match self
@@ -236,16 +240,20 @@ impl Port<'_> {
         if conduct == Conduct::Urgent {
             (wanted.db, wanted.no_touch) = (link.profile.db, link.profile.no_touch);
         }
-        if link.profile != wanted {
-            if link.has_requests() {
-                return Err(Sent::Later);
-            }
-            let adapted = link.adapt(&wanted, &upstream, self.now);
-            adapted.map_err(|cause| Sent::Refused(upstream.unavailable(&cause)))?;
+        if link.profile != wanted && link.has_requests() {
+            return Err(Sent::Later);
         }
+        let refused = |cause: String| Sent::Refused(upstream.unavailable(&cause));
         if conduct == Conduct::AfterWrites {
+            let as_proxy = Profile {
+                mirror: None,
+                ..wanted.clone()
+            };
+            link.adapt(&as_proxy, &upstream, self.now)
+                .map_err(refused)?;
             link.catch_up_with_writes(&topology, &upstream, self.now);
         }
+        link.adapt(&wanted, &upstream, self.now).map_err(refused)?;
         Ok(key)
     }
 
@@ -286,7 +294,11 @@ impl Port<'_> {
         let is_idle = self.route.in_flight == 0;
         if let Some(link) = self.route.current.and_then(|key| self.pool.link(key)) {
             let fits_lane = match is_idle {
-                true => link.lane == outgoing.lane && link.lane != Lane::Own,
+                true => {
+                    link.lane == outgoing.lane
+                        && link.lane != Lane::Own
+                        && link.serves(outgoing.user)
+                }
                 false => may_follow(link.lane, outgoing.lane),
             };
             if fits_lane && link.profile == *outgoing.profile && link.backlog() < LINK_BACKLOG {
@@ -324,13 +336,22 @@ impl Forwarder for Port<'_> {
         };
         let route = &mut *self.route;
         encode(outgoing.payload, link.sink());
-        link.expect(
-            self.client,
-            route.next_ticket,
-            queued(outgoing.payload),
-            outgoing.conduct,
-            self.now,
-        );
+        let manner = Manner {
+            conduct: outgoing.conduct,
+            queued: queued(outgoing.payload),
+            needs_fence: outgoing.needs_fence,
+        };
+        link.expect(self.client, route.next_ticket, manner, self.now);
+        if link.owner.is_some() {
+            link.caching = match outgoing.payload {
+                Payload::One(call)
+                    if call.command().is_some_and(|c| &*c.name == "client|caching") =>
+                {
+                    Some(call.request().into())
+                }
+                _ => None,
+            };
+        }
         route.current = Some(key);
         route.next_ticket = route.next_ticket.wrapping_add(1);
         route.in_flight += u32::from(outgoing.conduct.has_reply());

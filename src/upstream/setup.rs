@@ -17,8 +17,16 @@ impl Link {
     }
 
     fn await_setup(&mut self, setup: Setup, now: Instant) {
+        // It is written ahead of whatever earlier setup holds back.
+        match self
+            .awaited
+            .iter()
+            .rposition(|awaited| matches!(awaited, Awaited::Setup(_)))
+        {
+            Some(last) => self.awaited.insert(last + 1, Awaited::Setup(setup)),
+            None => self.wait_for(Awaited::Setup(setup), now),
+        }
         self.pending_setup += 1;
-        self.wait_for(Awaited::Setup(setup), now);
     }
 
     /// The link must have no requests outstanding. The error is a cause, and nothing was done.
@@ -28,6 +36,9 @@ impl Link {
         upstream: &Upstream,
         now: Instant,
     ) -> Result<(), String> {
+        if self.profile == *wanted {
+            return Ok(());
+        }
         let mirror = wanted
             .mirror
             .as_ref()
@@ -72,6 +83,11 @@ impl Link {
                 b"2"
             };
             self.set_up(&[b"HELLO", version], Setup::Required("HELLO"), now);
+        }
+        // The commands above have used it up.
+        if let Some(caching) = self.caching.take() {
+            self.output.push(caching.as_request().bytes());
+            self.await_setup(Setup::Optional, now);
         }
         Ok(())
     }

@@ -48,7 +48,7 @@ pub struct Denial {
     /// `FILE:LINE` and the text of a guard rule, or `grants`.
     pub rule: String,
     pub disconnect: bool,
-    user: Name,
+    pub user: Name,
     wording: Wording,
 }
 

@@ -9,8 +9,16 @@ use crate::client::session::Modes;
 use crate::client::{Conduct, Env, Interrupt, Job, Session};
 use crate::resp::{Request, Value};
 
+/// A name is copied into every line of `CLIENT LIST` and `ACL LOG` about its client.
+const LONGEST_NAME: usize = 64 << 10;
+
 /// Names stand in `CLIENT LIST`, which spaces and line breaks divide.
 pub(super) fn checked_name<'a>(name: &'a [u8], what: &str) -> Answer<&'a str> {
+    if name.len() > LONGEST_NAME {
+        return Err(Value::error(format!(
+            "ERR {what} cannot be longer than 64 KiB."
+        )));
+    }
     let text = str::from_utf8(name)
         .ok()
         .filter(|_| name.iter().all(u8::is_ascii_graphic));

@@ -50,6 +50,7 @@ impl<'a> Hello<'a> {
         Ok(Self {
             protocol,
             credentials: credentials.map(|(user, password)| Attempt {
+                command: request.arg(0),
                 user,
                 password: Some(password),
                 new_name: name,
@@ -74,6 +75,7 @@ fn auth_credentials(request: Request<'_>) -> Answer<Attempt<'_>> {
         _ => return Err(syntax_error()),
     };
     Ok(Attempt {
+        command: request.arg(0),
         user,
         password: Some(password),
         new_name: None,
@@ -115,7 +117,7 @@ impl Session {
     ) -> Answer<Plan> {
         Ok(match &*command.name {
             "auth" if view.in_transaction && !is_needless_auth(request, &view.policy) => {
-                view.log_in(auth_credentials(request)?, env);
+                view.log_in(auth_credentials(request)?, env)?;
                 Plan::LOCAL
             }
             "hello" => self.plan_hello(request, view, env)?,
@@ -133,8 +135,7 @@ impl Session {
 
     /// The upstream must hear of a new protocol at once if replies or pushes in it will follow.
     fn plan_hello(&self, request: Request<'_>, view: &mut View<'_>, env: &Env<'_>) -> Answer<Plan> {
-        let gets_pushes = self.uses_only_own() || self.modes.contains(Modes::REDIRECT_TARGET);
-        if !view.in_transaction && !gets_pushes {
+        if !view.in_transaction && !self.gets_pushes() {
             return Ok(Plan::LOCAL);
         }
         let hello = Hello::parse(request, &*self.facts(env)?)?;
@@ -144,11 +145,11 @@ impl Session {
                 "ERR over a Cluster, the protocol cannot change in a transaction or a subscription",
             ));
         }
-        if hello
-            .credentials
-            .is_some_and(|credentials| !view.log_in(credentials, env))
-        {
-            return Ok(Plan::LOCAL);
+        match hello.credentials.map(|attempt| view.log_in(attempt, env)) {
+            Some(Err(error)) if view.in_transaction => return Err(error),
+            // Finishing fails likewise, and records it.
+            Some(Err(_)) => return Ok(Plan::LOCAL),
+            _ => {}
         }
         if let Some(name) = hello.name {
             view.rename(name);
@@ -176,7 +177,7 @@ impl Session {
                      user. Are you sure your configuration is correct?",
                 ));
             }
-            "auth" => self.log_in(auth_credentials(request)?, request.arg(0), env)?,
+            "auth" => self.log_in(auth_credentials(request)?, env)?,
             "hello" => return self.hello(request, replies, env, upstream),
             "select" => {
                 accepted(replies)?;
@@ -229,7 +230,7 @@ impl Session {
             self.profile.protocol = protocol;
         }
         if let Some(credentials) = hello.credentials {
-            self.log_in(credentials, request.arg(0), env)?;
+            self.log_in(credentials, env)?;
         }
         if self.identity.is_none() {
             return Err(Value::error(

@@ -107,7 +107,9 @@ impl Session {
             | "exec" | "discard" => self
                 .finish_connection(command, request, replies, env, upstream)
                 .map(Outcome::from),
-            _ => self.finish_server(command, replies).map(Outcome::from),
+            _ => self
+                .finish_server(command, request, replies)
+                .map(Outcome::from),
         };
         outcome.unwrap_or_else(Outcome::from)
     }

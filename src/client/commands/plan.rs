@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::acl::{Edit, Permit, Policy, Principal};
 use crate::catalog::Command;
 use crate::client::forward::OwnedCall;
-use crate::client::identity::Attempt;
+use crate::client::identity::{Attempt, FailedLogin};
 use crate::client::procedure::Step;
 use crate::client::session::Modes;
 use crate::client::subscriptions::Subscriptions;
@@ -94,6 +94,7 @@ pub(in crate::client) struct View<'a> {
     pub protocol: Protocol,
     pub is_tracking: bool,
     pub subscriptions: Cow<'a, Subscriptions>,
+    pub failed_logins: Vec<FailedLogin>,
     /// Set once a queued command has changed it.
     name: Option<Vec<u8>>,
     session: &'a Session,
@@ -109,19 +110,26 @@ impl<'a> View<'a> {
             protocol: session.profile.protocol,
             is_tracking: session.modes.contains(Modes::TRACKING),
             subscriptions: Cow::Borrowed(&session.subscriptions),
+            failed_logins: Vec::new(),
             name: None,
             session,
         }
     }
 
-    /// Returns whether the login will succeed.
-    pub fn log_in(&mut self, attempt: Attempt<'_>, env: &Env<'_>) -> bool {
-        let login = self
+    /// In a transaction a failure is final, and is recorded even if the transaction never runs.
+    pub fn log_in(&mut self, attempt: Attempt<'_>, env: &Env<'_>) -> Result<(), Value> {
+        match self
             .session
-            .verify(&self.policy, attempt, &self.name(), env);
-        login
-            .map(|login| self.principal = Some(login.principal))
-            .is_ok()
+            .verify(&self.policy, attempt, &self.name(), env)
+        {
+            Ok(login) => self.principal = Some(login.principal),
+            Err(failure) => {
+                let error = failure.error();
+                self.failed_logins.push(failure);
+                return Err(error);
+            }
+        }
+        Ok(())
     }
 
     pub fn rename(&mut self, name: &[u8]) {

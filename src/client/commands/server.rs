@@ -49,11 +49,20 @@ impl Session {
         Ok(Plan::forward(request).on_own(conduct))
     }
 
-    pub(super) fn finish_server(&mut self, command: &Command, replies: Replies<'_>) -> Answer {
+    pub(super) fn finish_server(
+        &mut self,
+        command: &Command,
+        request: Request<'_>,
+        replies: Replies<'_>,
+    ) -> Answer {
         let reply = accepted(replies)?;
         match &*command.name {
             "monitor" => self.modes |= Modes::MONITOR,
-            "replconf" | "script|debug" if !replies.is_empty() => self.modes |= Modes::OPAQUE,
+            "script|debug" => {
+                self.modes |= Modes::OPAQUE;
+                self.modes.set(Modes::DEBUGS_SCRIPTS, !request.is(2, "no"));
+            }
+            "replconf" if !replies.is_empty() => self.modes |= Modes::OPAQUE,
             "slowlog|get" | "commandlog|get" => return Ok(without_logins(reply)),
             _ => {}
         }

@@ -52,6 +52,14 @@ impl Merge {
             Self::Only | Self::AllSucceed => errors.next().or(replies.first()),
             _ => errors.next(),
         };
+        let has_run = |reply: &Frame<'_>| reply.error().is_none();
+        if let Some(error) = chosen.and_then(|reply| reply.error())
+            && matches!(self, Self::AllSucceed | Self::Sum)
+            && replies.iter().any(has_run)
+        {
+            let note = b" (that is one node's error; other parts of the request were executed)";
+            return Value::Error([error, note].concat()).encoded(protocol);
+        }
         if let Some(reply) = chosen {
             return reply.0.to_vec();
         }

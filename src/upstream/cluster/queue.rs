@@ -12,6 +12,7 @@ use super::split::Destination;
 use crate::audit::UserStats;
 use crate::client::{Conduct, Env, Lane, Profile, Session};
 use crate::resp::{Frame, Protocol, Value};
+use crate::upstream::link::Manner;
 use crate::upstream::topology::Node;
 
 /// What one node is sent for a request.
@@ -19,8 +20,7 @@ pub(super) struct Part {
     pub destination: Destination,
     /// Kept so that it can be sent again after a redirect, which means that it has not run.
     pub bytes: Vec<u8>,
-    pub queued: Option<usize>,
-    pub conduct: Conduct,
+    pub manner: Manner,
     /// The node that it was last sent to.
     pub node: Node,
     pub state: State,
@@ -175,7 +175,7 @@ impl ClusterQueue {
             });
             return self.set_reply(index, piece.to_vec());
         }
-        if part.conduct == Conduct::Watch
+        if part.manner.conduct == Conduct::Watch
             && let (Destination::Slot(slot, _), b'+') = (&part.destination, Frame(piece).kind())
         {
             let node = Some(part.node.clone());

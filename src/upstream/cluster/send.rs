@@ -10,7 +10,7 @@ use super::redirect::Redirect;
 use super::split::{CROSSSLOT, Destination, Split, split};
 use crate::client::{Conduct, Env, Forwarder, Lane, Outgoing, Payload, Sent, Session};
 use crate::resp::Value;
-use crate::upstream::link::LinkKey;
+use crate::upstream::link::{LinkKey, Manner};
 use crate::upstream::route::{Port, may_follow};
 use crate::upstream::topology::Node;
 
@@ -108,8 +108,11 @@ impl Port<'_> {
             queue.parts.push_back(Part {
                 destination,
                 bytes,
-                queued,
-                conduct: outgoing.conduct,
+                manner: Manner {
+                    conduct: outgoing.conduct,
+                    queued,
+                    needs_fence: outgoing.needs_fence,
+                },
                 node,
                 state: State::Sent,
                 reply: Vec::new(),
@@ -170,7 +173,7 @@ impl Port<'_> {
         }
         link.sink().extend(&part.bytes);
         let ticket = queue.first_ticket.wrapping_add(index as u32);
-        link.expect(self.client, ticket, part.queued, part.conduct, self.now);
+        link.expect(self.client, ticket, part.manner, self.now);
         part.state = State::Sent;
         queue.in_flight += 1;
     }
@@ -231,7 +234,7 @@ impl Port<'_> {
                 Value::error(NOT_RUN)
             });
         }
-        let (destination, conduct) = (part.destination.clone(), part.conduct);
+        let (destination, conduct) = (part.destination.clone(), part.manner.conduct);
         let (node, is_asked) = match target {
             Some(target) => target,
             None => (

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from lab import PASSWORD, PATTERNS, USER, Lab, Target, redis_cli, resident_bytes
-from measure import WORKLOADS, Workload, compare, print_header, print_row, run
+from measure import WORKLOADS, Workload, compare, print_header, print_row, probe
 
 Scenario = Callable[[Lab, Sequence[Workload], int], None]
 
@@ -55,8 +55,6 @@ def transports(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
 
 def fairness(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
     """a quiet client's p99 while another floods"""
-    # Its keys are all but sure not to be the flood's.
-    quiet = Workload("quiet", clients=1, requests=500, tests="get", keys=10**9)
     floods = [
         Workload("4 clients, depth 5,000", 4, requests=10**9, depth=5000, tests="set"),
         Workload("4 clients, 400 KiB values", 4, 10**9, size=400 << 10, keys=10, tests="set"),
@@ -67,13 +65,13 @@ def fairness(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
     def quiet_p99(flood: Workload, target: Target) -> float:
         flooder = lab.spawn(flood.command(target))
         time.sleep(0.3)
-        result = run(quiet, target)
+        latencies = probe(target, seconds=3)
         if flooder.poll() is not None:
             raise SystemExit(f"bench: the flood through {target.name} ended early")
         flooder.kill()
         flooder.wait()
         redis_cli(redis.port, "FLUSHALL")
-        return result.p99_ms
+        return sorted(latencies)[len(latencies) * 99 // 100] * 1000
 
     print_header("Flood", *(f"{target.name}, p99 ms" for target in targets))
     for flood in floods:

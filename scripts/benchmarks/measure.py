@@ -1,12 +1,14 @@
 """Runs redis-benchmark against several targets by turns, and prints the medians."""
 
 import csv
+import socket
 import subprocess
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import mean, median
 
-from lab import TOOLS, Target, cpu_seconds
+from lab import PASSWORD, TOOLS, USER, Target, cpu_seconds
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,22 @@ def run(workload: Workload, target: Target) -> Result:
         proxy_us=(after[0] - before[0]) * per_request,
         redis_us=(after[1] - before[1]) * per_request,
     )
+
+
+def probe(target: Target, seconds: float) -> list[float]:
+    """The latencies of one client's GETs of a missing key, one after another."""
+    latencies = []
+    with socket.create_connection(("127.0.0.1", target.port), timeout=60) as client:
+        if target.flags:
+            client.sendall(f"AUTH {USER} {PASSWORD}\r\n".encode())
+            client.recv(100)
+        end = time.monotonic() + seconds
+        while (start := time.monotonic()) < end:
+            client.sendall(b"*2\r\n$3\r\nGET\r\n$9\r\nkey:quiet\r\n")
+            if client.recv(100) != b"$-1\r\n":
+                raise SystemExit(f"bench: a wrong reply through {target.name}")
+            latencies.append(time.monotonic() - start)
+    return latencies
 
 
 def print_row(*cells: str) -> None:

@@ -23,6 +23,7 @@ impl Access {
 pub enum ChannelUse {
     Publish,
     Subscribe,
+    SubscribeShard,
     /// The argument is a pattern to subscribe to.
     SubscribePattern,
 }

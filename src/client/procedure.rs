@@ -110,6 +110,8 @@ impl Session {
         if let Some(command) = command {
             self.note_write(command);
             self.record_permit(permit, command, self.profile.db, env);
+        } else {
+            self.record_unknown(permit, env);
         }
         if opens_transaction {
             self.begin_transaction();

@@ -4,7 +4,7 @@ use super::identity::FailedLogin;
 use super::session::Modes;
 use super::{Env, Session};
 use crate::acl::{Denial, Permit, Principal, Reason};
-use crate::audit::{Actor, Context, Event, Refusal, Replay};
+use crate::audit::{Actor, Context, Event, Refusal, Replay, printable};
 use crate::catalog::Command;
 use crate::resp::Request;
 
@@ -88,6 +88,15 @@ impl Session {
             env.gateway
                 .learner
                 .record(user, command, permit.request(), db);
+        }
+    }
+
+    /// Like `record_permit`, for a command that no table knows.
+    pub(super) fn record_unknown(&self, permit: &Permit<'_>, env: &Env<'_>) {
+        if let Some(finding) = permit.audited() {
+            let name = printable(permit.request().arg(0)).to_lowercase();
+            env.audit()
+                .allowed(self.event(&name, &finding.object, &finding.rule, env));
         }
     }
 

@@ -85,7 +85,8 @@ impl Subscriptions {
 pub(super) fn is_allowed(user: &Principal, kind: Kind, name: &[u8], db: u32) -> bool {
     let usage = match kind {
         Kind::Pattern => ChannelUse::SubscribePattern,
-        Kind::Channel | Kind::Shard => ChannelUse::Subscribe,
+        Kind::Channel => ChannelUse::Subscribe,
+        Kind::Shard => ChannelUse::SubscribeShard,
     };
     user.may_keep(usage, name, db)
 }

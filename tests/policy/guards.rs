@@ -198,3 +198,25 @@ fn who_follows_the_clients_name_and_the_policy() {
     replace_policy(&proxy, &format!("user u {FULL}\ndeny user=u to login"));
     client.is_closed();
 }
+
+#[test]
+fn a_command_that_no_table_knows_is_audited_with_all_others() {
+    let config = "rename-command FLUSHALL wipe\nrename-command COMMAND \"\"";
+    let server = Server::with(Kind::Valkey91, config);
+    let proxy = crate::proxy_with(&server, "allow all to all audit").start();
+    proxy.client().ok("wipe");
+    assert_audited(&proxy, &["\"command\":\"wipe\"", "allow all to all audit"]);
+}
+
+#[test]
+fn a_rule_about_ssubscribe_ends_only_shard_subscriptions() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = Proxy::to(&server.address()).policy(OPEN).start();
+    let (mut sharded, mut plain) = (proxy.client(), proxy.client());
+    sharded.is("SSUBSCRIBE x", "[ssubscribe x 1]");
+    plain.is("SUBSCRIBE x", "[subscribe x 1]");
+    proxy.write_policy(format!("{OPEN}deny all to ssubscribe on &x\n"));
+    proxy.client().ok("ACL LOAD");
+    sharded.is_closed();
+    plain.is("PING", "[pong '']");
+}

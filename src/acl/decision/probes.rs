@@ -85,6 +85,8 @@ pub fn for_request<'a>(
 pub fn kind_of(usage: ChannelUse) -> Kinds {
     match usage {
         ChannelUse::Publish => Kinds::PUBLISH,
-        ChannelUse::Subscribe | ChannelUse::SubscribePattern => Kinds::SUBSCRIBE,
+        ChannelUse::Subscribe | ChannelUse::SubscribeShard | ChannelUse::SubscribePattern => {
+            Kinds::SUBSCRIBE
+        }
     }
 }

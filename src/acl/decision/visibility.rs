@@ -90,6 +90,7 @@ impl Principal {
         let name: &[u8] = match usage {
             ChannelUse::Publish => b"publish",
             ChannelUse::Subscribe => b"subscribe",
+            ChannelUse::SubscribeShard => b"ssubscribe",
             ChannelUse::SubscribePattern => b"psubscribe",
         };
         let passes = |command| self.guards_pass(command, object, probes::kind_of(usage), db);

@@ -136,7 +136,7 @@ impl<'a> Case<'a> {
             (key, Touch::Key(access)) => format!("key '{key}' ({})", kinds(access)),
             (_, Touch::AnyKey(access)) => format!("any key ({})", kinds(access)),
             (name, Touch::Channel(ChannelUse::Publish)) => format!("channel '{name}' (publish)"),
-            (name, Touch::Channel(ChannelUse::Subscribe)) => {
+            (name, Touch::Channel(ChannelUse::Subscribe | ChannelUse::SubscribeShard)) => {
                 format!("channel '{name}' (subscribe)")
             }
             (glob, Touch::Channel(_)) => format!("channels that match '{glob}' (subscribe)"),

@@ -169,11 +169,7 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn summaries(&self) -> Vec<ClientSummary> {
-        self.summaries_at(Instant::now())
-    }
-
-    fn summaries_at(&self, now: Instant) -> Vec<ClientSummary> {
+    pub fn summaries(&self, now: Instant) -> Vec<ClientSummary> {
         let summary = |entry: &Arc<Entry>| {
             let details = entry.details.lock();
             ClientSummary {

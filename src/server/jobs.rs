@@ -3,22 +3,11 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::mail::{Mail, Mailboxes};
-use super::memory::Memory;
+use super::mail::{Mail, Mailboxes, Receipt};
+use super::shared::Shared;
 use crate::acl::Edit;
-use crate::client::{Gateway, Job};
+use crate::client::Job;
 use crate::resp::Value;
-use crate::store::Keeper;
-use crate::upstream::Upstream;
-
-/// What all workers share.
-pub(super) struct Shared {
-    pub gateway: Gateway,
-    pub upstream: Arc<Upstream>,
-    pub keeper: Keeper,
-    pub mailboxes: Mailboxes,
-    pub memory: Memory,
-}
 
 impl Shared {
     /// Returns the client's reply.
@@ -58,7 +47,7 @@ impl Shared {
                 log.reset();
             }
             Job::Kill(clients, reply) => {
-                let kill = |boxes: &Mailboxes, receipt: &super::mail::Receipt| {
+                let kill = |boxes: &Mailboxes, receipt: &Receipt| {
                     for client in clients {
                         boxes.send(client.worker as usize, Mail::Kill(client, receipt.clone()));
                     }

@@ -10,8 +10,11 @@ mod jobs;
 mod mail;
 mod memory;
 mod run;
+mod shared;
 mod tokens;
 mod worker;
 
 pub use config::{Config, TokenOptions};
 pub use run::run;
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;

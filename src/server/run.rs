@@ -1,7 +1,6 @@
 //! Starts the proxy, keeps it running, and stops it.
 
-use std::error::Error;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -10,28 +9,21 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 
-use super::Config;
 use super::accept::{accept, affordable_clients};
-use super::jobs::Shared;
 use super::mail::{Mail, Mailboxes};
-use super::memory::Memory;
+use super::shared::{Shared, assemble, supervise};
 use super::tokens::TokenKeyFile;
 use super::worker::Worker;
-use crate::acl::Settings;
-use crate::audit::{Audit, LoginThrottle};
-use crate::catalog::Catalog;
-use crate::client::{Gateway, Services};
+use super::{Config, Failure};
+use crate::audit::Audit;
 use crate::http;
-use crate::net::{Listener, NetError, ServerTls};
-use crate::store::{Announce, AuditFile, Keeper, KeeperOptions};
-use crate::upstream::{Survey, Upstream, UpstreamOptions};
+use crate::net::{Listener, ServerTls};
+use crate::store::AuditFile;
 
 /// How often certificates and token keys are looked at.
 const FILE_POLL: Duration = Duration::from_millis(500);
 /// How long removing the mirror users may delay the exit.
 const CLEAN_UP: Duration = Duration::from_secs(1);
-
-type Failure = Box<dyn Error + Send + Sync>;
 
 /// Serves until SIGTERM or SIGINT. An error means that the proxy could not start, or go on.
 pub fn run(config: Config) -> Result<(), Failure> {
@@ -99,141 +91,6 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     let _ = tokio::time::timeout(CLEAN_UP, shared.upstream.remove_all_mirrors()).await;
     audit_file.into_iter().for_each(AuditFile::close);
     Ok(())
-}
-
-/// Looks at the upstream, loads the policy, and joins the parts that workers share.
-async fn assemble(
-    config: &Config,
-    audit: Arc<Audit>,
-    tokens: Arc<ArcSwapOption<crate::acl::TokenKeys>>,
-    mailboxes: Mailboxes,
-) -> Result<(Arc<Shared>, Option<Survey>), Failure> {
-    let instance = format!(
-        "respgate-{:016x}",
-        getrandom::u64().map_err(|error| error.to_string())?
-    );
-    let options = UpstreamOptions {
-        target: config.upstream.clone(),
-        timeout: config.upstream_timeout,
-        max_own_connections: config.max_own_connections,
-        max_reply: config.limits.output,
-        uses_mirrors: config.script_mirrors,
-        instance: instance.clone(),
-    };
-    let upstream = Arc::new(Upstream::new(options, audit.clone()));
-    let survey = match upstream.survey(&Catalog::built_in()).await {
-        Err(NetError::Login(cause)) => {
-            return Err(format!("upstream {}: {cause}", config.upstream).into());
-        }
-        // The supervisor reports it, and keeps trying.
-        survey => survey.ok(),
-    };
-    let catalog = survey
-        .as_ref()
-        .map_or_else(Catalog::built_in, |survey| survey.catalog.clone());
-    let settings = Settings {
-        isolation: config.isolation,
-        all_channels_by_default: config.all_channels_by_default,
-        mirrors: survey
-            .as_ref()
-            .and_then(|survey| survey.mirrors.clone().ok()),
-    };
-    let options = KeeperOptions {
-        file: config.acl_file.clone(),
-        store: config.policy_store.clone(),
-        upstream: config.upstream.clone(),
-        max_size: config.max_policy_size,
-    };
-    if options.file.is_none() && options.store.is_none() {
-        tracing::warn!(
-            "there is no --acl-file: local clients are the open default user, with every right"
-        );
-    }
-    let assembled = Arc::new(OnceLock::new());
-    let keeper = Keeper::start(
-        options,
-        catalog,
-        settings,
-        audit.clone(),
-        announcer(assembled.clone()),
-    )
-    .await?;
-    let services = Services {
-        policy: keeper.cell().clone(),
-        audit: audit.clone(),
-        throttle: Arc::new(LoginThrottle::new(config.login_delay)),
-        tokens,
-        limits: config.limits,
-        acl_file: config
-            .acl_file
-            .iter()
-            .map(|path| path.display().to_string())
-            .collect(),
-        is_cluster: upstream.is_cluster(),
-        instance,
-    };
-    let gateway = Gateway::new(services, Instant::now());
-    let memory = Memory::new(config.max_client_memory, audit);
-    let shared = Arc::new(Shared {
-        gateway,
-        upstream,
-        keeper,
-        mailboxes,
-        memory,
-    });
-    assembled.get_or_init(|| Arc::downgrade(&shared));
-    survey
-        .iter()
-        .for_each(|survey| note_survey(&shared, survey));
-    Ok((shared, survey))
-}
-
-/// A change is answered only when every open connection has been checked against it.
-fn announcer(shared: Arc<OnceLock<Weak<Shared>>>) -> Announce {
-    Arc::new(move || {
-        let shared = shared.get().and_then(Weak::upgrade);
-        Box::pin(async move {
-            let Some(shared) = shared else { return };
-            let announced = shared.mailboxes.confirmed(|mailboxes, receipt| {
-                mailboxes.broadcast(|| Mail::PolicyChanged(receipt.clone()));
-            });
-            announced.await;
-            shared.gateway.forget_deleted_users();
-        })
-    })
-}
-
-fn note_survey(shared: &Shared, survey: &Survey) {
-    let facts = &survey.facts;
-    tracing::info!("the upstream is {} {}", facts.server, facts.version);
-    match &survey.mirrors {
-        Ok(_) => {
-            tracing::info!("restricted users' scripts run as mirror users, unless they are vetted")
-        }
-        Err(why) => {
-            tracing::info!("restricted users' scripts are refused unless they are vetted: {why}")
-        }
-    }
-    shared.gateway.facts.store(Some(Arc::new(facts.clone())));
-}
-
-async fn supervise(shared: Arc<Shared>, first: Option<Survey>) {
-    let adopt = |survey: Survey| -> futures_util::future::BoxFuture<'static, ()> {
-        let shared = shared.clone();
-        Box::pin(async move {
-            shared
-                .keeper
-                .adopt_upstream(survey.catalog.clone(), survey.mirrors.clone().ok())
-                .await;
-            note_survey(&shared, &survey);
-        })
-    };
-    tokio::join!(
-        shared
-            .upstream
-            .report_topology_changes(|| shared.mailboxes.broadcast(|| Mail::TopologyChanged)),
-        shared.upstream.supervise(first, &shared.gateway, adopt),
-    );
 }
 
 /// Binds every address, and returns the tasks that accept on them.

@@ -13,9 +13,9 @@ use slab::Slab;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::accept::{Seat, admit};
-use super::connections::{Connection, Connections};
-use super::jobs::Shared;
+use super::connections::{Connection, Connections, say_goodbye};
 use super::mail::Mail;
+use super::shared::Shared;
 use crate::client::{Env, Origin, Session};
 use crate::net::Arrival;
 use crate::resp::Value;
@@ -26,6 +26,9 @@ const SCRATCH_BYTES: usize = 128 << 10;
 const TIDY_EVERY: Duration = Duration::from_millis(100);
 /// A client that is idle from one such round to the next gives back its buffers.
 const SHRINK_EVERY: Duration = Duration::from_millis(500);
+
+/// Buffers of this size are given back even by a busy client.
+const LARGE_BUFFERS: u64 = 4 << 20;
 
 type Admission = BoxFuture<'static, Option<(Arrival, Seat)>>;
 
@@ -214,7 +217,7 @@ impl Worker {
         } = *client;
         session.close(env);
         drop(seat);
-        super::connections::say_goodbye(&mut stream);
+        say_goodbye(&mut stream);
     }
 
     fn take_mail(&mut self, mail: Mail, env: &Env<'_>) {
@@ -352,7 +355,7 @@ impl Worker {
         if env.now >= self.next_shrink {
             self.next_shrink = env.now + SHRINK_EVERY;
             self.shrink(|client| {
-                !std::mem::take(&mut client.was_active) || client.counted_memory > 4 << 20
+                !std::mem::take(&mut client.was_active) || client.counted_memory > LARGE_BUFFERS
             });
         }
     }

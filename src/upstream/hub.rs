@@ -9,6 +9,7 @@ use redis_protocol::resp2::types::Resp2Frame;
 use tokio::sync::{Notify, watch};
 
 use super::mirrors::Mirrors;
+use super::script_denials::SeenDenials;
 use super::topology::{Node, Topology, items};
 use crate::audit::Audit;
 use crate::net::{Dialer, Layout, NetError, Stream, Target};
@@ -45,6 +46,7 @@ pub struct Upstream {
     pub(super) control_dialer: Dialer,
     pub(super) audit: Arc<Audit>,
     pub(super) mirrors: Mirrors,
+    pub(super) seen_denials: tokio::sync::Mutex<SeenDenials>,
     pub(super) topology: watch::Sender<Arc<Topology>>,
     pub(super) health: watch::Sender<Health>,
     pub(super) wants_survey: Notify,
@@ -64,6 +66,7 @@ impl Upstream {
             mirrors: Mirrors::new(options.instance.clone()),
             topology: watch::Sender::new(Arc::new(Topology::of_primary(primary))),
             health: watch::Sender::default(),
+            seen_denials: Default::default(),
             wants_survey: Notify::new(),
             wants_topology: Notify::new(),
             backoffs: Mutex::default(),

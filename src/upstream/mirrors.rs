@@ -6,34 +6,24 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use sha2::{Digest, Sha256};
 
 use super::Upstream;
-use super::topology::{Node, field, items};
-use crate::acl::{MirrorRules, Reason};
-use crate::audit::{Context, Event, Refusal};
-use crate::client::Gateway;
+use super::topology::{Node, items};
+use crate::acl::MirrorRules;
 use crate::net::{Control, NetError};
 use crate::resp::write_command;
 
 /// What a link sends of its own accord. A script gains nothing by them.
 const LINK_COMMANDS: [&[u8]; 3] = [b"+ping", b"+asking", b"+client|caching"];
-/// Of one kind of denial, no more are copied at a time.
-const MOST_IMPORTED: i64 = 1000;
-
-/// The node, the reason and the object.
-type DenialKey = (Node, Reason, Vec<u8>);
 
 pub(super) struct Mirror {
     name: String,
     password: String,
-    rules: Arc<MirrorRules>,
-    /// How often each denial has been counted.
-    imported: Mutex<HashMap<DenialKey, i64>>,
+    pub rules: Arc<MirrorRules>,
 }
 
 impl Mirror {
@@ -93,13 +83,16 @@ impl Mirrors {
             name: format!("{}-{}", self.instance, known.last_serial),
             password: hex::encode(secret),
             rules: rules.clone(),
-            imported: Mutex::default(),
         });
         known.by_rules.insert(rules.clone(), mirror.clone());
         Ok(mirror)
     }
 
-    fn named(&self, name: &str) -> Option<Arc<Mirror>> {
+    pub fn is_empty(&self) -> bool {
+        self.known.lock().by_rules.is_empty()
+    }
+
+    pub fn named(&self, name: &str) -> Option<Arc<Mirror>> {
         let known = self.known.lock();
         known
             .by_rules
@@ -128,7 +121,7 @@ fn is_mirror_name(name: &str) -> bool {
 
 impl Upstream {
     /// Asks every primary the same, and returns the answers of those that gave one.
-    async fn ask_primaries(&self, args: &[&[u8]]) -> Vec<(Node, OwnedFrame)> {
+    pub(super) async fn ask_primaries(&self, args: &[&[u8]]) -> Vec<(Node, OwnedFrame)> {
         let primaries = self.topology.borrow().primaries.clone();
         let mut answers = Vec::new();
         for node in primaries {
@@ -157,70 +150,6 @@ impl Upstream {
             }
             return answer;
         }
-    }
-
-    /// Copies the denials inside scripts from the upstream's ACL LOG, under their users' names.
-    pub async fn import_script_denials(&self, gateway: &Gateway) {
-        if self.mirrors.known.lock().by_rules.is_empty() {
-            return;
-        }
-        for (node, log) in self.ask_primaries(&[b"ACL", b"LOG", b"128"]).await {
-            // The upstream starts a new entry for the same denial after a minute.
-            let mut totals: Vec<(Denied<'_>, i64)> = Vec::new();
-            for (denied, count) in items(&log).iter().rev().filter_map(Denied::read) {
-                match totals.iter_mut().find(|(known, _)| *known == denied) {
-                    Some((_, total)) => *total += count,
-                    None => totals.push((denied, count)),
-                }
-            }
-            let mut seen: HashMap<&str, (Arc<Mirror>, HashMap<_, _>)> = HashMap::new();
-            for (denied, total) in totals {
-                let Some(mirror) = self.mirrors.named(denied.user) else {
-                    continue;
-                };
-                let key = (node.clone(), denied.reason, denied.object.to_vec());
-                let before = mirror
-                    .imported
-                    .lock()
-                    .insert(key.clone(), total)
-                    .unwrap_or(0);
-                for _ in 0..(total - before).min(MOST_IMPORTED) {
-                    self.record_script_denial(&mirror, &denied, gateway);
-                }
-                seen.entry(denied.user)
-                    .or_insert((mirror, HashMap::new()))
-                    .1
-                    .insert(key, total);
-            }
-            // What has left the upstream's log is forgotten, which bounds the memory.
-            for mirror in self.mirrors.known.lock().by_rules.values() {
-                let present = seen.get(mirror.name.as_str()).map(|(_, present)| present);
-                let is_kept =
-                    |key: &DenialKey| key.0 != node || present.is_some_and(|p| p.contains_key(key));
-                mirror.imported.lock().retain(|key, _| is_kept(key));
-            }
-        }
-    }
-
-    fn record_script_denial(&self, mirror: &Mirror, denied: &Denied<'_>, gateway: &Gateway) {
-        let user = &mirror.rules.owner;
-        let (client_info, address) = gateway.script_caller(user);
-        self.audit.refused(Refusal {
-            event: Event {
-                time: SystemTime::now(),
-                user,
-                address: &address,
-                command: "script",
-                object: denied.object,
-                rule: "the user's rights, checked by the upstream inside a script",
-            },
-            reason: denied.reason,
-            context: Context::Lua,
-            client_info,
-            shadow: false,
-            known_user: true,
-            replay: None,
-        });
     }
 
     pub(super) async fn remove_unused_mirrors(&self) {
@@ -273,29 +202,4 @@ fn deletion<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a [u8]> {
         .chain(names)
         .map(str::as_bytes)
         .collect()
-}
-
-/// An entry of the upstream's ACL LOG.
-#[derive(PartialEq)]
-struct Denied<'a> {
-    user: &'a str,
-    reason: Reason,
-    object: &'a [u8],
-}
-
-impl<'a> Denied<'a> {
-    fn read(entry: &'a OwnedFrame) -> Option<(Self, i64)> {
-        let OwnedFrame::Integer(count) = field(entry, "count")? else {
-            return None;
-        };
-        let reason = field(entry, "reason")?.as_str()?;
-        let denied = Self {
-            user: field(entry, "username")?.as_str()?,
-            reason: Reason::ALL
-                .into_iter()
-                .find(|known| known.as_str() == reason && *known != Reason::Auth)?,
-            object: field(entry, "object")?.as_bytes()?,
-        };
-        Some((denied, *count))
-    }
 }

@@ -10,12 +10,15 @@ mod hub;
 mod link;
 mod mirrors;
 mod pool;
+mod port;
 mod receive;
 mod route;
+mod script_denials;
 mod setup;
 mod supervisor;
 mod survey;
 mod topology;
+mod upkeep;
 mod wakeups;
 
 pub use hub::{Upstream, UpstreamOptions};

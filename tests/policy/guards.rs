@@ -218,5 +218,5 @@ fn a_rule_about_ssubscribe_ends_only_shard_subscriptions() {
     proxy.write_policy(format!("{OPEN}deny all to ssubscribe on &x\n"));
     proxy.client().ok("ACL LOAD");
     sharded.is_closed();
-    plain.is("PING", "[pong '']");
+    plain.is("PING", "[pong ]");
 }

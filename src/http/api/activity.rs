@@ -48,7 +48,13 @@ fn counters(name: &[u8], user: &UserStats) -> Value {
 
 pub(super) async fn clients(caller: Caller) -> Answer {
     caller.require(super::CLIENTS)?;
-    let mut clients = spawn_blocking(move || caller.context().registry.summaries()).await?;
+    let mut clients = spawn_blocking(move || {
+        caller
+            .context()
+            .registry
+            .summaries(std::time::Instant::now())
+    })
+    .await?;
     clients.sort_unstable_by_key(|client| std::cmp::Reverse(client.id));
     let newest = clients.iter().take(MAX_LISTED).map(|client| {
         json!({

@@ -11,7 +11,7 @@ use super::split::{CROSSSLOT, Destination, Split, split};
 use crate::client::{Conduct, Env, Forwarder, Lane, Outgoing, Payload, Sent, Session};
 use crate::resp::Value;
 use crate::upstream::link::{LinkKey, Manner};
-use crate::upstream::route::{Port, may_follow};
+use crate::upstream::port::{Port, may_follow};
 use crate::upstream::topology::Node;
 
 /// More redirects than this in a row mean that the nodes disagree, so it is better to wait.

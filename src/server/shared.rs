@@ -1,0 +1,161 @@
+//! The parts that all workers share, and how they are joined up.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
+
+use arc_swap::ArcSwapOption;
+use futures_util::future::BoxFuture;
+
+use super::mail::{Mail, Mailboxes};
+use super::memory::Memory;
+use super::{Config, Failure};
+use crate::acl::{Settings, TokenKeys};
+use crate::audit::{Audit, LoginThrottle};
+use crate::catalog::Catalog;
+use crate::client::{Gateway, Services};
+use crate::net::NetError;
+use crate::store::{Announce, Keeper, KeeperOptions};
+use crate::upstream::{Survey, Upstream, UpstreamOptions};
+
+pub(super) struct Shared {
+    pub gateway: Gateway,
+    pub upstream: Arc<Upstream>,
+    pub keeper: Keeper,
+    pub mailboxes: Mailboxes,
+    pub memory: Memory,
+}
+
+/// Looks at the upstream, loads the policy, and joins the parts that workers share.
+pub(super) async fn assemble(
+    config: &Config,
+    audit: Arc<Audit>,
+    tokens: Arc<ArcSwapOption<TokenKeys>>,
+    mailboxes: Mailboxes,
+) -> Result<(Arc<Shared>, Option<Survey>), Failure> {
+    let instance = format!(
+        "respgate-{:016x}",
+        getrandom::u64().map_err(|error| error.to_string())?
+    );
+    let options = UpstreamOptions {
+        target: config.upstream.clone(),
+        timeout: config.upstream_timeout,
+        max_own_connections: config.max_own_connections,
+        max_reply: config.limits.output,
+        uses_mirrors: config.script_mirrors,
+        instance: instance.clone(),
+    };
+    let upstream = Arc::new(Upstream::new(options, audit.clone()));
+    let survey = match upstream.survey(&Catalog::built_in()).await {
+        Err(NetError::Login(cause)) => {
+            return Err(format!("upstream {}: {cause}", config.upstream).into());
+        }
+        // The supervisor reports it, and keeps trying.
+        survey => survey.ok(),
+    };
+    let catalog = survey
+        .as_ref()
+        .map_or_else(Catalog::built_in, |survey| survey.catalog.clone());
+    let settings = Settings {
+        isolation: config.isolation,
+        all_channels_by_default: config.all_channels_by_default,
+        mirrors: survey
+            .as_ref()
+            .and_then(|survey| survey.mirrors.clone().ok()),
+    };
+    let options = KeeperOptions {
+        file: config.acl_file.clone(),
+        store: config.policy_store.clone(),
+        upstream: config.upstream.clone(),
+        max_size: config.max_policy_size,
+    };
+    if options.file.is_none() && options.store.is_none() {
+        tracing::warn!(
+            "there is no --acl-file: local clients are the open default user, with every right"
+        );
+    }
+    let assembled = Arc::new(OnceLock::new());
+    let keeper = Keeper::start(
+        options,
+        catalog,
+        settings,
+        audit.clone(),
+        announcer(assembled.clone()),
+    )
+    .await?;
+    let services = Services {
+        policy: keeper.cell().clone(),
+        audit: audit.clone(),
+        throttle: Arc::new(LoginThrottle::new(config.login_delay)),
+        tokens,
+        limits: config.limits,
+        acl_file: config
+            .acl_file
+            .iter()
+            .map(|path| path.display().to_string())
+            .collect(),
+        is_cluster: upstream.is_cluster(),
+        instance,
+    };
+    let gateway = Gateway::new(services, Instant::now());
+    let memory = Memory::new(config.max_client_memory, audit);
+    let shared = Arc::new(Shared {
+        gateway,
+        upstream,
+        keeper,
+        mailboxes,
+        memory,
+    });
+    assembled.get_or_init(|| Arc::downgrade(&shared));
+    survey
+        .iter()
+        .for_each(|survey| note_survey(&shared, survey));
+    Ok((shared, survey))
+}
+
+/// A change is answered only when every open connection has been checked against it.
+fn announcer(shared: Arc<OnceLock<Weak<Shared>>>) -> Announce {
+    Arc::new(move || {
+        let shared = shared.get().and_then(Weak::upgrade);
+        Box::pin(async move {
+            let Some(shared) = shared else { return };
+            let announced = shared.mailboxes.confirmed(|mailboxes, receipt| {
+                mailboxes.broadcast(|| Mail::PolicyChanged(receipt.clone()));
+            });
+            announced.await;
+            shared.gateway.forget_deleted_users();
+        })
+    })
+}
+
+fn note_survey(shared: &Shared, survey: &Survey) {
+    let facts = &survey.facts;
+    tracing::info!("the upstream is {} {}", facts.server, facts.version);
+    match &survey.mirrors {
+        Ok(_) => {
+            tracing::info!("restricted users' scripts run as mirror users, unless they are vetted")
+        }
+        Err(why) => {
+            tracing::info!("restricted users' scripts are refused unless they are vetted: {why}")
+        }
+    }
+    shared.gateway.facts.store(Some(Arc::new(facts.clone())));
+}
+
+pub(super) async fn supervise(shared: Arc<Shared>, first: Option<Survey>) {
+    let adopt = |survey: Survey| -> BoxFuture<'static, ()> {
+        let shared = shared.clone();
+        Box::pin(async move {
+            shared
+                .keeper
+                .adopt_upstream(survey.catalog.clone(), survey.mirrors.clone().ok())
+                .await;
+            note_survey(&shared, &survey);
+        })
+    };
+    tokio::join!(
+        shared
+            .upstream
+            .report_topology_changes(|| shared.mailboxes.broadcast(|| Mail::TopologyChanged)),
+        shared.upstream.supervise(first, &shared.gateway, adopt),
+    );
+}

@@ -133,29 +133,16 @@ fn an_unfinished_handshake_times_out() {
 /// Redis 7.0, which asks for a client certificate, and its `rediss://` URL.
 fn tls_upstream(authority: &Authority, identity: &Identity) -> (Server, Port, String) {
     let port = Port::reserve();
-    let config = format!(
-        "tls-port {}\ntls-cert-file {}\ntls-key-file {}\ntls-ca-cert-file {}\nrequirepass pw",
-        port.number,
-        identity.cert_file.display(),
-        identity.key_file.display(),
-        authority.file.display(),
-    );
+    let config = authority.server_config(identity, &port) + "requirepass pw";
     let url = format!("rediss://:pw@{}", port.address());
     (Server::with(Kind::Redis70, &config), port, url)
-}
-
-fn dialling(url: &str, trusted: &Authority, identity: &Identity) -> ProxyBuilder {
-    Proxy::to(url)
-        .flag("upstream-tls-ca-cert-file", &trusted.file)
-        .flag("upstream-tls-cert-file", &identity.cert_file)
-        .flag("upstream-tls-key-file", &identity.key_file)
 }
 
 #[test]
 fn the_upstream_is_reached_over_tls_with_a_client_certificate() {
     let authority = Authority::generate();
     let (_server, _port, url) = tls_upstream(&authority, &authority.issue("redis"));
-    let proxy = dialling(&url, &authority, &authority.issue("proxy")).start();
+    let proxy = Proxy::over_tls(&url, &authority, &authority.issue("proxy")).start();
     let value = "v".repeat(3 * MEGABYTE);
     proxy.user("tenant", TENANT).pipeline(&[
         (&format!("RPUSH t:q {value}"), "1"),
@@ -176,7 +163,7 @@ fn an_upstream_with_the_wrong_certificate_gets_no_request() {
         ),
     ] {
         let (server, port, url) = tls_upstream(&authority, &served);
-        let proxy = dialling(&url, trusted, &authority.issue("proxy")).start();
+        let proxy = Proxy::over_tls(&url, trusted, &authority.issue("proxy")).start();
         proxy.client().fails("SET k v", &port.address());
         proxy.wait_for_log("certificate");
         server.client().is("GET k", "nil");
@@ -188,7 +175,7 @@ fn new_files_for_the_upstream_apply_to_the_next_connection() {
     let (authority, stranger) = (Authority::generate(), Authority::generate());
     let (server, port, url) = tls_upstream(&authority, &authority.issue("redis"));
     let identity = stranger.issue("proxy");
-    let proxy = dialling(&url, &stranger, &identity).start();
+    let proxy = Proxy::over_tls(&url, &stranger, &identity).start();
     let mut client = proxy.client();
     client.fails("SET k v", &port.address());
 

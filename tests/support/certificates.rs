@@ -10,6 +10,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 use tempfile::TempDir;
 
+use super::Port;
+
 pub struct Authority {
     /// Its own certificate, as PEM.
     pub file: PathBuf,
@@ -53,6 +55,17 @@ impl Authority {
         fs::write(&identity.cert_file, certificate.unwrap().pem()).unwrap();
         fs::write(&identity.key_file, key.serialize_pem()).unwrap();
         identity
+    }
+
+    /// Lines of redis.conf for a further port, which speaks TLS and asks for a client certificate.
+    pub fn server_config(&self, identity: &Identity, port: &Port) -> String {
+        format!(
+            "tls-cert-file {}\ntls-key-file {}\ntls-ca-cert-file {}\ntls-port {}\n",
+            identity.cert_file.display(),
+            identity.key_file.display(),
+            self.file.display(),
+            port.number,
+        )
     }
 
     /// For `Client::tls`: trusts this authority alone, and presents `identity`.

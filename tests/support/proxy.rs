@@ -8,7 +8,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Client, Exit, Kind, Process, Server};
+use super::{Authority, Client, Exit, Identity, Kind, Process, Server};
 
 /// A policy line that makes every new connection an administrator.
 pub const OPEN: &str = "user default on nopass ~* &* +@all\n";
@@ -129,6 +129,14 @@ impl Proxy {
             folder: TempDir::new().unwrap(),
         };
         builder.flag("upstream", upstream)
+    }
+
+    /// For a `rediss` URL: trusts one authority, and presents `identity`.
+    pub fn over_tls(url: &str, trusted: &Authority, identity: &Identity) -> ProxyBuilder {
+        Proxy::to(url)
+            .flag("upstream-tls-ca-cert-file", &trusted.file)
+            .flag("upstream-tls-cert-file", &identity.cert_file)
+            .flag("upstream-tls-key-file", &identity.key_file)
     }
 
     /// The first listener's address.

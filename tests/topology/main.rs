@@ -7,3 +7,4 @@ mod cluster;
 mod cluster_changes;
 mod load;
 mod sentinel;
+mod tls;

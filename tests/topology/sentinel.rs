@@ -75,6 +75,28 @@ fn sentinels_have_their_own_password_and_one_may_be_down() {
 }
 
 #[test]
+fn sentinels_have_their_own_user() {
+    let primary = Server::start(Kind::Valkey91);
+    let config = format!(
+        "sentinel monitor main 127.0.0.1 {} 1\n\
+         user default off\nuser watcher on >secret-watch &* +@all",
+        primary.port()
+    );
+    let sentinel = Server::with(Kind::Valkey91, &config);
+    let as_user = |name| {
+        Proxy::to(&format!("redis+sentinel://{}/main", sentinel.address()))
+            .flag("sentinel-user", name)
+            .file_flag("sentinel-password-file", "secret-watch\n")
+    };
+    as_user("watcher").start().client().ok("SET k v");
+    primary.client().is("GET k", "v");
+
+    let log = as_user("stranger").refusal();
+    assert!(log.contains("wrong user name or password"), "{log}");
+    assert!(!log.contains("secret-"), "{log}");
+}
+
+#[test]
 fn the_primary_stays_in_use_while_the_sentinel_is_down() {
     let mut group = Sentinel::start(Kind::Valkey91);
     let proxy = Proxy::to(&group.url()).start();

@@ -29,11 +29,11 @@ class Workload:
 
 
 WORKLOADS = {
-    "single": Workload("1 client", clients=1, requests=20_000),
-    "fifty": Workload("50 clients", clients=50, requests=150_000),
-    "pipelined": Workload("50 clients, depth 16", clients=50, requests=1_000_000, depth=16),
-    "many": Workload("500 clients", clients=500, requests=150_000),
-    "large": Workload("50 clients, 16 KiB values", 50, requests=60_000, size=16384, keys=1000),
+    "single": Workload("1 client", clients=1, requests=15_000),
+    "fifty": Workload("50 clients", clients=50, requests=100_000),
+    "pipelined": Workload("50 clients, depth 16", clients=50, requests=800_000, depth=16),
+    "many": Workload("500 clients", clients=500, requests=100_000),
+    "large": Workload("50 clients, 16 KiB values", 50, requests=40_000, size=16384, keys=1000),
 }
 
 

@@ -16,10 +16,11 @@ use crate::server::{self, Config, TokenOptions};
 const EXAMPLES: &str = "\
 Examples:
   respgate serve --acl-file users.acl
-  respgate serve --upstream rediss://cache.internal:6379 --upstream-password-file redis.pass \\
-      --listen tls://0.0.0.0:6380 --tls-cert-file cert.pem --tls-key-file key.pem --acl-file users.acl
-  respgate serve --upstream redis+cluster://10.0.0.1:6379,10.0.0.2:6379 --acl-file users.acl \\
-      --http 127.0.0.1:8080";
+  respgate serve --acl-file users.acl --upstream rediss://cache.internal:6379 \\
+      --upstream-password-file redis.pass \\
+      --listen tls://0.0.0.0:6380 --tls-cert-file cert.pem --tls-key-file key.pem
+  respgate serve --acl-file users.acl --upstream redis+cluster://10.0.0.1:6379,10.0.0.2:6379 \\
+      --http 127.0.0.1:9380";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -125,7 +126,7 @@ enum UserField {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Upstream")]
 struct UpstreamArgs {
-    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, rediss://…, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]
+    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]; for TLS, rediss in place of redis
     #[arg(
         long,
         env = "RESPGATE_UPSTREAM",

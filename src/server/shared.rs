@@ -47,7 +47,7 @@ pub(super) async fn assemble(
     let upstream = Arc::new(Upstream::new(options, audit.clone()));
     let survey = match upstream.survey(&Catalog::built_in()).await {
         Err(NetError::Login(cause)) => {
-            return Err(format!("upstream {}: {cause}", config.upstream).into());
+            return Err(format!("upstream {cause}").into());
         }
         // The supervisor reports it, and keeps trying.
         survey => survey.ok(),

@@ -178,3 +178,12 @@ fn an_unknown_command_is_audited_with_all_others() {
         assert_eq!(permit.audited().is_some(), is_audited, "{what}");
     }
 }
+
+#[test]
+fn a_file_with_a_nul_is_refused_in_any_encoding() {
+    for bytes in [&b"# zeroed by a crash \0\0\0\0"[..], b"#\0\0\0a\0\0\0"] {
+        let parsed = Policy::parse(bytes, "users.acl", Catalog::built_in(), Settings::default());
+        let errors = parsed.err().unwrap();
+        assert!(errors[0].to_string().contains("NUL byte"), "{}", errors[0]);
+    }
+}

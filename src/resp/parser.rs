@@ -197,9 +197,11 @@ fn length(
         }
         _ => {}
     }
-    let Some(end) = rest.iter().take(MAX_DIGITS + 1).position(|b| *b == b'\r') else {
-        let may_continue = rest.len() <= MAX_DIGITS && !rest.contains(&b'\n');
-        return if may_continue { Ok(None) } else { Err(invalid) };
+    let mut line = rest.iter().take(MAX_DIGITS + 1);
+    let end = match line.position(|byte| matches!(byte, b'\r' | b'\n')) {
+        Some(end) if rest[end] == b'\r' => end,
+        None if rest.len() <= MAX_DIGITS => return Ok(None),
+        _ => return Err(invalid),
     };
     match rest.get(end + 1) {
         None => Ok(None),

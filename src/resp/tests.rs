@@ -75,7 +75,8 @@ fn inline_commands_are_unquoted_and_encoded_anew() {
 
 #[test]
 fn malformed_requests_name_their_fault() {
-    let cases: [(&[u8], _); 8] = [
+    let cases: [(&[u8], _); 9] = [
+        (b"*\nT\r", ProtocolError::ArrayLength),
         (b"*1\r\n*1\r\n", ProtocolError::ExpectedBulk(b'*')),
         (b"*+3\r\n", ProtocolError::ArrayLength),
         (b"*1\n$4\n", ProtocolError::ArrayLength),
@@ -87,6 +88,7 @@ fn malformed_requests_name_their_fault() {
     ];
     for (input, error) in cases {
         assert_eq!(parse_all(input, 1, LIMITS), Err(error));
+        assert_eq!(parse_all(input, input.len(), LIMITS), Err(error));
     }
     let endless = parse_all(&[b'a'; 70_000], 999, LIMITS);
     assert_eq!(endless, Err(ProtocolError::InlineTooLong));

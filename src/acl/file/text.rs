@@ -12,8 +12,17 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 /// DOS's end-of-file mark, which `copy` still appends.
 const END_MARK: &[u8] = b"\x1a";
 
-/// Turns UTF-16 into UTF-8. Other bytes stay as they are, since names and patterns are binary.
+/// No rule holds a NUL. A file with one is damaged, and once saved it could pass for UTF-16.
 pub fn decode(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
+    let text = to_utf8(bytes)?;
+    match text.contains(&0) {
+        true => Err("the file holds a NUL byte, so it is damaged or not text"),
+        false => Ok(text),
+    }
+}
+
+/// Turns UTF-16 into UTF-8. Other bytes stay as they are, since names and patterns are binary.
+fn to_utf8(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is in UTF-32"),
         [0xff, 0xfe, ..] | [1..=0xff, 0, _, 0, ..] => u16::from_le_bytes,

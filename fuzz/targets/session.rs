@@ -79,7 +79,7 @@ impl Forwarder for Upstream {
 fn policy(index: usize) -> Policy {
     let text = POLICIES[index % POLICIES.len()].as_bytes();
     let parsed = Policy::parse(text, "fuzz.acl", Catalog::built_in(), Settings::default());
-    parsed.ok().expect("a valid policy").policy
+    parsed.expect("a valid policy").policy
 }
 
 fn gateway(now: Instant) -> Gateway {

@@ -150,7 +150,10 @@ fetch() {
     haproxy | nutcracker) from_system "$1" || from_debian "$1" "$1" "usr/sbin/$1" ;;
     shellcheck) from_system "$1" || from_debian "$1" "$1" "usr/bin/$1" ;;
     chromium)
-        from_system "$1" || from_debian "$1" "$1" "usr/lib/$1/$1" \
+        from_system "$1" && return 0
+        # It looks for its data beside itself, so that is unpacked even where it is installed.
+        unpack chromium-common
+        from_debian "$1" "$1" "usr/lib/$1/$1" \
             "FONTCONFIG_PATH=$debian/etc/fonts:/etc/fonts" "XDG_DATA_HOME=$debian/usr/share"
         ;;
     python3) fetch_python ;;

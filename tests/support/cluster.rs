@@ -51,6 +51,7 @@ impl Cluster {
                 let table = node.call("CLUSTER NODES").text();
                 let info = node.call("CLUSTER INFO").text();
                 info.contains("cluster_state:ok")
+                    && !table.contains("disconnected")
                     && table.matches("slave").count() == nodes.len() - PRIMARIES
             });
         }

@@ -1,8 +1,6 @@
 //! `MULTI` to `EXEC`. Commands are queued here, checked again at `EXEC` and sent all at once, so
 //! a transaction without `WATCH` needs no connection of its own.
 
-use std::hash::{BuildHasher, RandomState};
-
 use super::dispatch::Progress;
 use super::forward::OwnedCall;
 use super::procedure::SentExec;
@@ -10,7 +8,7 @@ use super::rehearsal::{Rehearsal, Verdict};
 use super::{Env, Forwarder, Lane, Payload, Sent, Session};
 use crate::acl::Permit;
 use crate::catalog::{Catalog, Command, CommandId, Handling};
-use crate::resp::{OwnedRequest, Request, Value};
+use crate::resp::{OwnedRequest, Request, Value, echo_word};
 
 pub(super) struct Transaction {
     queue: Vec<(CommandId, OwnedRequest)>,
@@ -165,7 +163,7 @@ impl Session {
         // An old server can put a push among the replies, which shifts one that must be edited to
         // where it is not. A last reply that no client can guess gives that away.
         let may_shift = (lane == Lane::Own && self.gets_pushes()) || rehearsal.has_confirmations;
-        let seal = may_shift.then(|| format!("{:016x}", RandomState::new().hash_one(())));
+        let seal = may_shift.then(echo_word);
         let sealing = seal.as_ref().map(|word| {
             let ping = OwnedRequest::from_args(&["PING", word]);
             OwnedCall::on_behalf_of(permit, catalog.find(b"ping"), ping)

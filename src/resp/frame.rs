@@ -1,7 +1,14 @@
 //! Looks into a complete reply one level at a time, leaving its bytes as they are.
 
+use std::hash::{BuildHasher, RandomState};
+
 use super::parse_integer;
 use super::scanner::{Scanner, sized_header};
+
+/// A word for `PING` that no client can guess, so that its echo proves where a reply ends.
+pub fn echo_word() -> String {
+    format!("{:016x}", RandomState::new().hash_one(()))
+}
 
 /// The bytes of exactly one RESP2 or RESP3 value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

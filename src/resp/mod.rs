@@ -12,7 +12,7 @@ mod scanner;
 mod value;
 
 pub use buffer::Buffer;
-pub use frame::Frame;
+pub use frame::{Frame, echo_word};
 pub use inline::split_words;
 pub use parser::{ParseLimits, Parsed, Parser};
 pub use request::{OwnedRequest, Request};

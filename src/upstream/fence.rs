@@ -5,12 +5,10 @@
 //! to the wrong request. So a `PING` with a word that no client can guess follows each script,
 //! and the script's reply is held until that word has come back.
 
-use std::hash::{BuildHasher, RandomState};
-
-use crate::resp::{Frame, Protocol, Value, write_command};
+use crate::resp::{Frame, Protocol, Value, echo_word, write_command};
 
 pub(super) struct Fence {
-    word: [u8; 16],
+    word: String,
     /// The first frame, which is the reply unless the server has split it.
     reply: Option<Vec<u8>>,
     is_split: bool,
@@ -28,10 +26,8 @@ pub(super) enum Passage {
 impl Fence {
     /// Writes the `PING` behind a request.
     pub fn raise(out: &mut Vec<u8>) -> Self {
-        let mut word = [0; 16];
-        let random = RandomState::new().hash_one(()).to_le_bytes();
-        let _ = hex::encode_to_slice(random, &mut word);
-        write_command(out, &[b"PING", &word]);
+        let word = echo_word();
+        write_command(out, &[b"PING", word.as_bytes()]);
         Self {
             word,
             reply: None,
@@ -55,7 +51,7 @@ impl Fence {
             self.reply = Some(frame.0.to_vec());
             return Passage::NotYet;
         };
-        if frame.echoes(&self.word) {
+        if frame.echoes(self.word.as_bytes()) {
             return Passage::Clear(if self.is_split {
                 if_harmless(reply)
             } else {

@@ -98,11 +98,12 @@ macro_rules! for_each {
     };
 }
 
-/// Makes four tests of each `fn(Kind)`.
+/// Makes five tests of each `fn(Kind)`.
 macro_rules! on_every_upstream {
     ($($test:ident),+ $(,)?) => {
         $crate::support::for_each!([
             valkey_9_1 = $crate::support::Kind::Valkey91,
+            redis_8_2 = $crate::support::Kind::Redis82,
             redis_7_0 = $crate::support::Kind::Redis70,
             redis_6_2 = $crate::support::Kind::Redis62,
             redis_5_0 = $crate::support::Kind::Redis50

@@ -19,9 +19,11 @@ pub const TENANT: &str = "~t:* &t:* +@all -@admin";
 
 const POLICY_FILE: &str = "users.acl";
 
-/// The program under test, without the flags that the environment may hold.
+/// The program under test, without the flags that the environment may hold. `PROGRAM` in the
+/// environment names another build, such as a release's.
 pub fn respgate() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_respgate"));
+    let built = || env!("CARGO_BIN_EXE_respgate").into();
+    let mut command = Command::new(std::env::var_os("PROGRAM").unwrap_or_else(built));
     command.env_clear();
     command
 }

@@ -13,6 +13,7 @@ pub enum Kind {
     Redis50,
     Redis62,
     Redis70,
+    Redis82,
     Valkey91,
 }
 
@@ -22,6 +23,7 @@ impl Kind {
             Kind::Redis50 => "bin/redis-5.0",
             Kind::Redis62 => "bin/redis-6.2",
             Kind::Redis70 => "bin/redis-7.0",
+            Kind::Redis82 => "bin/redis-8.2",
             Kind::Valkey91 => "bin/valkey-9.1",
         })
     }

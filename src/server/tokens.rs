@@ -8,6 +8,7 @@ use super::TokenOptions;
 use crate::acl::TokenKeys;
 use crate::net::FileStamp;
 
+/// The file that `--jwt-key` names, and the keys in use.
 pub(super) struct TokenKeyFile {
     options: TokenOptions,
     keys: Arc<ArcSwapOption<TokenKeys>>,
@@ -25,7 +26,7 @@ impl TokenKeyFile {
             keys,
             stamp,
         };
-        file.read().map(|()| file)
+        file.read().map(|_| file)
     }
 
     pub fn reload_if_changed(&mut self) {
@@ -33,13 +34,16 @@ impl TokenKeyFile {
         if stamp != self.stamp {
             self.stamp = stamp;
             match self.read() {
-                Ok(()) => tracing::info!("reloaded the token keys"),
+                Ok(keys) if keys.is_empty() => tracing::warn!(
+                    "reloaded the token keys: none can verify signatures, so no token is accepted"
+                ),
+                Ok(_) => tracing::info!("reloaded the token keys"),
                 Err(error) => tracing::error!("{error}; the previous keys stay in use"),
             }
         }
     }
 
-    fn read(&self) -> Result<(), String> {
+    fn read(&self) -> Result<Arc<TokenKeys>, String> {
         let TokenOptions {
             key_file,
             issuer,
@@ -49,9 +53,21 @@ impl TokenKeyFile {
             format!("cannot use --jwt-key {}: {cause}", key_file.display())
         };
         let bytes = std::fs::read(key_file).map_err(|error| unusable(&error))?;
-        let keys = TokenKeys::parse(&bytes, issuer.as_deref(), audience.as_deref());
-        self.keys
-            .store(Some(Arc::new(keys.map_err(|error| unusable(&error))?)));
-        Ok(())
+        let previous = self.keys.load_full();
+        let keys = TokenKeys::parse(
+            &bytes,
+            previous.as_deref(),
+            issuer.as_deref(),
+            audience.as_deref(),
+        );
+        let keys = Arc::new(keys.map_err(|error| unusable(&error))?);
+        for cause in keys.passed_over() {
+            tracing::warn!(
+                "passing over a part of --jwt-key {}: {cause}",
+                key_file.display()
+            );
+        }
+        self.keys.store(Some(keys.clone()));
+        Ok(keys)
     }
 }

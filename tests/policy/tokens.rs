@@ -1,5 +1,8 @@
 //! Signed tokens in place of passwords.
 
+mod key_files;
+mod reloads;
+
 use base64::prelude::*;
 use jsonwebtoken::{Algorithm, EncodingKey, Header, get_current_timestamp as now};
 use serde_json::{Value, json};
@@ -8,6 +11,7 @@ use crate::support::*;
 use crate::{FULL, proxy_with};
 
 const SECRET: &str = "a secret of more than thirty-two bytes";
+const ERROR_PAGE: &str = "<html><body><h1>502 Bad Gateway</h1></body></html>";
 
 fn with_key(server: &Server, key: impl AsRef<[u8]>) -> ProxyBuilder {
     let lines = "user u on jwt >password ~* +@all\nuser plain on >password";
@@ -18,16 +22,52 @@ fn sign(header: &Header, claims: &Value, key: &EncodingKey) -> String {
     jsonwebtoken::encode(header, claims, key).unwrap()
 }
 
-fn sign_with_secret(claims: &Value, secret: &str) -> String {
+fn sign_with_secret(claims: &Value, secret: impl AsRef<[u8]>) -> String {
     sign(
         &Header::default(),
         claims,
-        &EncodingKey::from_secret(secret.as_bytes()).unwrap(),
+        &EncodingKey::from_secret(secret.as_ref()).unwrap(),
     )
 }
 
 fn claims() -> Value {
     json!({"sub": "u", "exp": now() + 600, "iss": "idp", "aud": ["other", "cache"]})
+}
+
+/// A new P-256 key, and a token that it has signed.
+struct Signer {
+    pem: String,
+    private_pem: String,
+    jwk: Value,
+    token: String,
+}
+
+impl Signer {
+    fn new() -> Self {
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        let private_pem = pair.serialize_pem();
+        let key = EncodingKey::from_ec_pem(private_pem.as_bytes()).unwrap();
+        let (x, y) = pair.public_key_raw()[1..].split_at(32);
+        let [x, y] = [x, y].map(|part| BASE64_URL_SAFE_NO_PAD.encode(part));
+        Self {
+            pem: pair.public_key_pem(),
+            private_pem,
+            jwk: json!({"kty": "EC", "crv": "P-256", "x": x, "y": y}),
+            token: sign(&Header::new(Algorithm::ES256), &claims(), &key),
+        }
+    }
+}
+
+fn jwks(keys: &[&Value]) -> String {
+    json!({"keys": keys}).to_string()
+}
+
+fn secret_jwk(secret: &str) -> Value {
+    json!({"kty": "oct", "k": BASE64_URL_SAFE_NO_PAD.encode(secret)})
+}
+
+fn rsa_jwk(modulus: &[u8]) -> Value {
+    json!({"kty": "RSA", "e": "AQAB", "n": BASE64_URL_SAFE_NO_PAD.encode(modulus)})
 }
 
 #[test]
@@ -124,8 +164,8 @@ fn the_key_decides_the_algorithm() {
 #[test]
 fn an_rsa_key_verifies_another_programs_token() {
     let server = Server::start(Kind::Valkey91);
-    let proxy = with_key(&server, include_str!("rsa-public.pem")).start();
-    let token = include_str!("rsa-token.txt").trim();
+    let proxy = with_key(&server, include_str!("tokens/rsa-public.pem")).start();
+    let token = include_str!("tokens/rsa-token.txt").trim();
     proxy.login("u", token).ok("SET k v");
     proxy
         .client()

@@ -1,0 +1,62 @@
+//! `MONITOR`, the slow log and replication show everyone's requests.
+
+use crate::monitored::shown_during;
+use crate::support::*;
+use crate::{enforcing, proxy_with};
+
+const SECRET: &str = "hunter2-hunter2";
+
+for_each!([
+    monitor = "MONITOR",
+    slowlog = "SLOWLOG GET",
+    sync = "SYNC",
+    psync = "PSYNC ? -1"
+]: what_shows_published_messages_needs_every_channel);
+
+fn what_shows_published_messages_needs_every_channel(request: &str) {
+    let (_server, proxy) = enforcing(Kind::Redis70, "deny user=guarded to subscribe on &x");
+    for (name, rules) in [
+        ("no-channels", "~* resetchannels +@all"),
+        ("some-channels", "~* &t:* +@all"),
+        ("guarded", "~* &* +@all"),
+    ] {
+        eprintln!("as {name}");
+        proxy.user(name, rules).fails(request, "NOPERM");
+    }
+    proxy.user("whole", "~* &* +@all").is("SLOWLOG GET 0", "[]");
+}
+
+fn send_passwords(server: &Server, admin: &mut Client) {
+    admin.ok(["CONFIG", "SET", "masterauth", SECRET]);
+    let port = server.port();
+    admin.is(
+        format!("MIGRATE 127.0.0.1 {port} absent 0 1000 AUTH {SECRET}"),
+        "NOKEY",
+    );
+}
+
+#[test]
+fn the_slow_log_of_redis_5_shows_no_password() {
+    let server = Server::with(Kind::Redis50, "slowlog-log-slower-than 0");
+    let proxy = proxy_with(&server, "").start();
+    let mut admin = proxy.client();
+    send_passwords(&server, &mut admin);
+    let alone = admin.call("SLOWLOG GET 128");
+    for log in [alone, admin.transaction(&["SLOWLOG GET 128"])] {
+        let log = log.text();
+        assert!(!log.contains(SECRET), "{log}");
+        assert!(log.contains("masterauth (redacted)]"), "{log}");
+        assert!(log.contains("absent 0 1000 AUTH (redacted)]"), "{log}");
+    }
+}
+
+#[test]
+fn the_monitor_of_redis_5_shows_no_password() {
+    let (server, proxy) = stack(Kind::Redis50);
+    let shown = shown_during(&server, &mut proxy.client(), || {
+        send_passwords(&server, &mut proxy.client());
+    });
+    assert!(!format!("{shown:?}").contains(SECRET), "{shown:?}");
+    let migrate = shown.iter().find(|seen| seen.is("migrate")).unwrap();
+    assert_eq!(migrate.option("auth"), Some("(redacted)"));
+}

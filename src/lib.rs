@@ -10,6 +10,7 @@
 //! | `upstream`, `store` | shared and own connections, topology; the policy file and store |
 //! | `net` | sockets, TLS, server URLs, control connections |
 //! | `client` | one client's state machine, and the commands that the proxy answers |
+//! | `memory` | the count of what clients make the proxy hold |
 //! | `audit` | ACL LOG, audit records, counters |
 //! | `acl` | users, roles, rules, the file format, the decision |
 //! | `catalog` | the command table, and what a request touches |
@@ -28,6 +29,7 @@ mod catalog;
 mod cli;
 mod client;
 mod http;
+mod memory;
 mod net;
 mod resp;
 mod server;
@@ -43,5 +45,5 @@ pub mod internals {
     macro_rules! open {
         ($($name:ident),*) => { $(pub mod $name { pub use crate::$name::*; })* };
     }
-    open!(acl, audit, catalog, cli, client, net, resp);
+    open!(acl, audit, catalog, cli, client, memory, net, resp);
 }

@@ -13,6 +13,7 @@ use respgate::internals::acl::{Peer, Policy, PolicyCell, Settings};
 use respgate::internals::audit::{Audit, LoginThrottle};
 use respgate::internals::catalog::{Catalog, Touch};
 use respgate::internals::client::*;
+use respgate::internals::memory::Budget;
 use respgate::internals::resp::{ParseLimits, Protocol, Scanner, Value};
 
 const POLICIES: [&str; 3] = [
@@ -48,6 +49,7 @@ fn check_and_answer(call: Call<'_>) -> Value {
         ]),
         "ping" => Value::bulk(request.arg(1)),
         "keys" => Value::strings(["t1", "\u{2620}"]),
+        "scan" => Value::Array(vec![Value::bulk("0"), Value::strings(["t1", "\u{2620}"])]),
         _ => Value::OK,
     }
 }
@@ -63,16 +65,16 @@ impl Forwarder for Upstream {
                 Value::Array(calls.iter().copied().map(check_and_answer).collect())
             }
         };
-        if outgoing.conduct != Conduct::Silent {
+        if outgoing.exchange != Exchange::Silent {
             self.replies
-                .push_back(reply.encoded(outgoing.profile.protocol));
+                .push_back(reply.encoded(outgoing.state.protocol));
         }
         Sent::Yes
     }
 
     fn unwatch(&mut self) {}
     fn release_own(&mut self) {}
-    fn own_changed(&mut self, _: &dyn Fn(&mut Profile)) {}
+    fn own_changed(&mut self, _: &dyn Fn(&mut LinkState)) {}
     fn interrupt(&mut self, _: Interrupt) {}
 }
 
@@ -93,14 +95,22 @@ fn gateway(now: Instant) -> Gateway {
         subscriber_output: 1000,
         login_timeout: Duration::from_secs(5),
     };
+    let audit = Arc::new(Audit::new(4, None));
     let services = Services {
         policy: Arc::new(PolicyCell::new(policy(0))),
-        audit: Arc::new(Audit::new(4, None)),
+        memory: Budget::new(1 << 20, audit.clone()),
+        audit,
         throttle: Arc::new(LoginThrottle::new(Duration::from_secs(1))),
         tokens: Arc::default(),
         limits,
         acl_file: String::new(),
-        is_cluster: false,
+        abilities: Abilities {
+            tracking: Ok(()),
+            replication: Ok(()),
+            subscribing_in_transactions: Ok(()),
+            switching_protocol: Ok(()),
+            hides_nodes: false,
+        },
         instance: "respgate-fuzz".into(),
     };
     let gateway = Gateway::new(services, now);
@@ -159,7 +169,7 @@ fuzz_target!(|input: &[u8]| {
                 }
             }
             b'4' => {
-                session.on_own_connection_lost("lost", &env);
+                session.on_own_link_lost("lost", &env);
                 upstream
                     .replies
                     .drain(..)
@@ -183,7 +193,8 @@ fuzz_target!(|input: &[u8]| {
         let written = session.writable(&env).to_vec();
         session.written(written.len());
         output.extend(written);
-        if session.is_over(now, false) {
+        session.account().settle(session.footprint());
+        if session.is_over(now, false) || session.account().is_overdrawn() {
             break;
         }
     }

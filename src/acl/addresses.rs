@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net};
 
+/// How a client is connected, as far as rules can ask.
 #[derive(Clone, Debug)]
 pub struct Peer {
     /// `None` on a Unix socket.
@@ -41,6 +42,7 @@ enum Block {
     Octets(Vec<Vec<RangeInclusive<u8>>>),
 }
 
+/// Why a list of addresses cannot be read.
 #[derive(Debug, thiserror::Error)]
 #[error("'{}' is not an address, a CIDR block or a range such as 10.0.0.1-100", .0.escape_debug())]
 pub struct BadAddress(String);

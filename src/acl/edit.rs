@@ -15,6 +15,7 @@ use super::{Name, Policy, file};
 const REDACTED: &[u8] = b"(redacted)";
 const UNWRITABLE: &str = "ERR This name or these rules can't be written to a policy file";
 
+/// One change to the users or roles.
 #[derive(Clone)]
 pub enum Edit {
     SetUser { name: Vec<u8>, rules: Vec<Vec<u8>> },
@@ -23,6 +24,7 @@ pub enum Edit {
     DeleteRoles(Vec<Vec<u8>>),
 }
 
+/// A policy after an edit.
 pub struct Edited {
     pub policy: Policy,
     /// How many users or roles were deleted.

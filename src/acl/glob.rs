@@ -31,6 +31,67 @@ pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
     pattern.iter().all(|byte| *byte == b'*')
 }
 
+/// A glob that matches only `text`.
+pub fn escape_glob(text: &[u8]) -> Vec<u8> {
+    let mut escaped = Vec::with_capacity(text.len());
+    for byte in text {
+        if b"*?[\\".contains(byte) {
+            escaped.push(b'\\');
+        }
+        escaped.push(*byte);
+    }
+    escaped
+}
+
+/// The bytes that every match begins with, and the rest of the glob.
+pub(super) fn split_stem(mut glob: &[u8]) -> (Vec<u8>, &[u8]) {
+    let mut stem = Vec::new();
+    loop {
+        match glob {
+            [] | [b'*' | b'?' | b'[', ..] => return (stem, glob),
+            [b'\\', byte, rest @ ..] | [byte, rest @ ..] => {
+                stem.push(*byte);
+                glob = rest;
+            }
+        }
+    }
+}
+
+pub(super) fn stem(glob: &[u8]) -> Vec<u8> {
+    split_stem(glob).0
+}
+
+/// At most `most` globs that match all that `globs` do: those themselves, or else their stems, cut
+/// no shorter than is needed.
+pub(super) fn cover(mut globs: Vec<&[u8]>, most: usize) -> Vec<Vec<u8>> {
+    globs.sort_unstable();
+    globs.dedup();
+    if globs.len() <= most {
+        return globs.into_iter().map(<[u8]>::to_vec).collect();
+    }
+    let mut stems: Vec<_> = globs.into_iter().map(stem).collect();
+    stems.sort_unstable();
+    loop {
+        stems.dedup_by(|later, earlier| later.starts_with(earlier));
+        if stems.len() <= most.max(1) {
+            let under = |stem: &Vec<u8>| [&escape_glob(stem)[..], b"*"].concat();
+            return stems.iter().map(under).collect();
+        }
+        // The two neighbours that have most in common become one.
+        let shared = |pair: &[Vec<u8>]| {
+            let bytes = pair[0].iter().zip(&pair[1]);
+            bytes.take_while(|(one, other)| one == other).count()
+        };
+        let lengths: Vec<_> = stems.windows(2).map(shared).collect();
+        let longest = lengths.iter().copied().max().unwrap_or_default();
+        for (stem, length) in stems.iter_mut().zip(lengths) {
+            if length == longest {
+                stem.truncate(length);
+            }
+        }
+    }
+}
+
 /// The pattern behind its first element: a byte, an escaped byte, a class or a wildcard.
 pub(super) fn after_element(pattern: &[u8]) -> Option<&[u8]> {
     step(pattern, 0).map(|(_, rest)| rest)

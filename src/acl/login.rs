@@ -7,6 +7,7 @@ use super::policy::DEFAULT_USER;
 use super::rules::{Client, User};
 use super::{Peer, Policy, Principal, TokenKeys};
 
+/// What a client shows to log in.
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
     /// A password, or for a `jwt` user a token.
@@ -18,11 +19,13 @@ pub enum Credential<'a> {
     Certificate,
 }
 
-pub struct Login {
+/// Who a client has turned out to be.
+pub struct Admission {
     pub principal: Arc<Principal>,
     pub token_ends: Option<SystemTime>,
 }
 
+/// Why a login has failed.
 #[derive(Debug)]
 pub struct LoginRefusal {
     /// For the audit log. The client must learn no more than `WRONGPASS`.
@@ -41,7 +44,7 @@ impl From<&str> for LoginRefusal {
 
 impl Policy {
     /// Who a new connection is without `AUTH`.
-    pub fn greet(&self, peer: &Peer, now: SystemTime) -> Option<Login> {
+    pub fn greet(&self, peer: &Peer, now: SystemTime) -> Option<Admission> {
         let describes = self.rules.describing(Client {
             user_name: b"",
             user: None,
@@ -54,7 +57,7 @@ impl Policy {
             None if self.default_has_no_password() => DEFAULT_USER,
             None => return None,
         };
-        Some(Login {
+        Some(Admission {
             principal: self.admit(name, peer, b"", now).ok()?,
             token_ends: None,
         })
@@ -67,12 +70,12 @@ impl Policy {
         peer: &Peer,
         client_name: &[u8],
         now: SystemTime,
-    ) -> Result<Login, LoginRefusal> {
+    ) -> Result<Admission, LoginRefusal> {
         let token_ends = match credential {
             Credential::Password { secret, tokens } => self.verify(user, secret, tokens, now)?,
             Credential::Certificate => None,
         };
-        Ok(Login {
+        Ok(Admission {
             principal: self.admit(user, peer, client_name, now)?,
             token_ends,
         })

@@ -18,13 +18,13 @@ mod settings;
 mod token;
 
 pub use addresses::{Addresses, Peer};
-pub use decision::{Denial, Finding, MirrorRules, Permit, Principal, Reason};
+pub use decision::{Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight};
 pub use edit::Edit;
 pub use explain::explain;
 pub use file::{Diagnostic, Parsed};
 pub use glob::glob_matches;
 pub use learn::Learner;
-pub use login::{Credential, Login, LoginRefusal};
+pub use login::{Admission, Credential, LoginRefusal};
 pub use policy::{Policy, PolicyCell};
 pub use settings::{Isolation, MirrorDialect, Settings};
 pub use token::TokenKeys;

@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
-use super::glob_matches;
+use super::glob::{glob_matches, split_stem};
 
+/// Globs, each with a value.
 pub struct PatternIndex<T> {
     /// The root comes first.
     nodes: Vec<Node>,
@@ -143,18 +144,12 @@ fn first_word(bytes: &[u8]) -> u64 {
     }
 }
 
-fn split_literal(mut glob: &[u8]) -> (Vec<u8>, Tail) {
-    let mut literal = Vec::new();
-    let tail = loop {
-        match glob {
-            [] => break Tail::Nothing,
-            [b'*', rest @ ..] if rest.iter().all(|byte| *byte == b'*') => break Tail::Anything,
-            [b'*' | b'?' | b'[', ..] => break Tail::Glob(glob.into()),
-            [b'\\', byte, rest @ ..] | [byte, rest @ ..] => {
-                literal.push(*byte);
-                glob = rest;
-            }
-        }
+fn split_literal(glob: &[u8]) -> (Vec<u8>, Tail) {
+    let (literal, rest) = split_stem(glob);
+    let tail = match rest {
+        [] => Tail::Nothing,
+        _ if rest.iter().all(|byte| *byte == b'*') => Tail::Anything,
+        _ => Tail::Glob(rest.into()),
     };
     (literal, tail)
 }

@@ -13,6 +13,7 @@ pub enum Isolation {
     Redis,
 }
 
+/// What bears on decisions beside the policy's text.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {
     pub isolation: Isolation,

@@ -5,6 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use super::Replay;
 use crate::acl::{Name, Reason};
 
+/// Where a request stood, as `ACL LOG` says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Context {
     TopLevel,
@@ -30,6 +31,7 @@ pub struct Actor {
     pub address: String,
 }
 
+/// Who did what, and when.
 #[derive(Clone, Copy)]
 pub struct Event<'a> {
     pub time: SystemTime,
@@ -41,6 +43,7 @@ pub struct Event<'a> {
     pub rule: &'a str,
 }
 
+/// A denial or a failed login, with all that is recorded of it.
 pub struct Refusal<'a> {
     pub event: Event<'a>,
     pub reason: Reason,

@@ -17,6 +17,7 @@ const GROUP_AMONG: usize = 10;
 const GROUP_WITHIN_MILLIS: u64 = 60_000;
 const MAX_CLIENT_INFO: usize = 4096;
 
+/// A denial, and how often it has recurred.
 #[derive(Clone)]
 pub struct LogEntry {
     pub id: u64,
@@ -63,6 +64,7 @@ impl LogEntry {
     }
 }
 
+/// The entries of `ACL LOG`.
 pub struct AclLog(Mutex<State>);
 
 struct State {

@@ -21,6 +21,7 @@ pub use trail::{Losses, Trail};
 
 use trail::Record;
 
+/// Takes events, and keeps the log, the counters and the trail.
 pub struct Audit {
     pub log: AclLog,
     pub stats: Stats,

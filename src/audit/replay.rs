@@ -2,7 +2,7 @@
 
 use super::text::bounded;
 use crate::acl::Peer;
-use crate::catalog::{Command, Touch};
+use crate::catalog::{Command, Touch, Traits};
 use crate::resp::{OwnedRequest, Request};
 
 const MAX_ARGUMENTS: usize = 64;
@@ -10,9 +10,8 @@ const MAX_BYTES: usize = 16 * 1024;
 /// No option's name or number is longer.
 const MAX_KEYWORD: usize = 24;
 const BLANK: &[u8] = b"?";
-/// The first argument can decide (a subcommand, `+select|0`, a vetted script), but for these.
-const STARTS_WITH_A_VALUE: [&str; 4] = ["auth", "hello", "echo", "ping"];
 
+/// A denied request, and the client that made it.
 pub struct Replay {
     pub peer: Peer,
     pub client_name: Vec<u8>,
@@ -44,7 +43,8 @@ impl Replay {
 /// Blanks every argument that has no bearing on what the request touches.
 fn without_values(command: &Command, request: Request<'_>) -> Option<OwnedRequest> {
     let touched = touches(command, request)?;
-    let leading = 2 - usize::from(STARTS_WITH_A_VALUE.contains(&command.family()));
+    // The first argument can decide: a subcommand, `+select|0`, a vetted script.
+    let leading = 2 - usize::from(command.has(Traits::STARTS_WITH_A_VALUE));
     let is_named = |index| index < leading || touched.iter().any(|(at, _)| *at == index);
     let keeping = |longest: usize| -> Vec<&[u8]> {
         let keep = |(index, arg): (usize, &'_ [u8])| is_named(index) || arg.len() <= longest;

@@ -29,6 +29,7 @@ const LATENCY_BOUNDS: [u64; 14] = [
     u64::MAX,
 ];
 
+/// A counter for each reason of denial.
 #[derive(Default)]
 pub struct ByReason([AtomicU64; Reason::ALL.len()]);
 
@@ -46,6 +47,7 @@ impl ByReason {
     }
 }
 
+/// One user's counters.
 #[derive(Default)]
 pub struct UserStats {
     pub clients: AtomicU64,
@@ -58,6 +60,7 @@ pub struct UserStats {
     pub shadowed: ByReason,
 }
 
+/// The proxy's counters.
 #[derive(Default)]
 pub struct Stats {
     pub upstream_errors: AtomicU64,

@@ -17,6 +17,7 @@ const ADDRESSES_PER_GENERATION: usize = 32_768;
 /// Clients on Unix sockets count as one address.
 type Source = Option<IpAddr>;
 
+/// Slows down logins from addresses that keep failing.
 pub struct LoginThrottle {
     longest: Duration,
     failures: Mutex<Generations>,

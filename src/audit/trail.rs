@@ -19,6 +19,7 @@ const QUEUE_LENGTH: usize = 16_384;
 const MAX_CHANGE: usize = 16 * 1024;
 const COMPLAIN_EVERY_MILLIS: u64 = 10_000;
 
+/// The sending end of the audit log.
 pub struct Trail {
     queue: SyncSender<Vec<u8>>,
     pub losses: Arc<Losses>,

@@ -1,8 +1,9 @@
 //! One entry of the command table.
 
+use super::effect::Effect;
 use super::key_spec::KeySpec;
-use super::options::Reader;
-use super::{Category, Handling, Reach};
+use super::layout::ArgumentLayout;
+use super::{Category, Reach, ReplyNames, Routing, ScriptForm, Traits, Verb};
 
 /// A dense index into the table. Subcommands have ids of their own, and extending the table
 /// changes no id.
@@ -32,6 +33,7 @@ bitflags::bitflags! {
     }
 }
 
+/// All that is known of a command or a subcommand.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Command {
     pub id: CommandId,
@@ -41,13 +43,19 @@ pub struct Command {
     pub subcommands: Vec<CommandId>,
     pub flags: Flags,
     pub reach: Reach,
-    pub handling: Handling,
+    pub verb: Verb,
+    pub routing: Routing,
+    pub reply_names: ReplyNames,
+    pub traits: Traits,
+    /// Set if it runs a script.
+    pub script: Option<ScriptForm>,
     /// Whether it acts on the selected database, so that `db=` applies to it.
     pub uses_selected_db: bool,
     pub(super) arity: i32,
     pub(super) categories: u128,
     pub(super) key_specs: Vec<KeySpec>,
-    pub(super) reader: Reader,
+    pub(super) layout: ArgumentLayout,
+    pub(super) effect: Effect,
 }
 
 impl Command {
@@ -62,9 +70,9 @@ impl Command {
         count == wanted || (self.arity < 0 && count > wanted)
     }
 
-    /// The name without its parent's: `get` for `config|get`.
-    pub fn short_name(&self) -> &str {
-        self.name.rsplit('|').next().unwrap_or_default()
+    #[inline]
+    pub fn has(&self, one: Traits) -> bool {
+        self.traits.contains(one)
     }
 
     /// The name of its parent, or its own if it has none.
@@ -74,6 +82,24 @@ impl Command {
 
     /// Whether servers' own ACLs are known to find the wrong keys in it.
     pub fn misleads_key_specs(&self) -> bool {
-        self.reader.replaces_key_specs()
+        self.layout.replaces_key_specs()
+    }
+
+    /// Whether a request for it can name a key.
+    pub fn names_keys(&self) -> bool {
+        !self.key_specs.is_empty() || self.misleads_key_specs()
+    }
+
+    /// Whether it is of a module that is not known to insist on the keys that it declares.
+    pub fn may_omit_keys(&self) -> bool {
+        self.flags.contains(Flags::MODULE) && self.has(Traits::MAY_SPLIT_REPLY) && self.takes(1)
+    }
+
+    /// Whether a request for it can name a consumer group.
+    pub fn names_groups(&self) -> bool {
+        matches!(
+            self.layout,
+            ArgumentLayout::Group(_) | ArgumentLayout::Xread
+        )
     }
 }

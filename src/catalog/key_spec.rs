@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::{Access, Command, Malformed};
 use crate::resp::{Request, parse_integer};
 
+/// Where some of a command's keys are, and what it does to them.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct KeySpec {
     pub access: Access,
@@ -14,6 +15,7 @@ pub(super) struct KeySpec {
     pub step: usize,
 }
 
+/// Where a key spec's keys begin.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Begin {
     Index(usize),
@@ -21,6 +23,7 @@ pub(super) enum Begin {
     Keyword(String, usize),
 }
 
+/// Where a key spec's keys end.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Extent {
     /// The last key is this far behind the first.

@@ -1,33 +1,25 @@
 //! What a command can reach beyond the keys and channels that it names.
 
+use super::traits::script_form;
 use super::{Access, Flags};
 
+/// What a command can reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
     /// Only the keys and channels in its arguments.
     Named,
     /// No key, value or channel.
     Nothing,
-    /// It lists names, and its reply can be filtered.
-    Listing(Listing),
+    /// It lists the names of keys, which can be narrowed to a user's own.
+    KeyNames,
+    /// Likewise for channels.
+    ChannelNames,
     /// It reveals or changes every key.
     Everything(Access, Scope),
     /// Whatever the script calls.
     Script,
     /// Nobody has said. Count it as full access to every key in every database.
     Unclassified,
-}
-
-/// The shape of a reply that lists names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listing {
-    Keys,
-    /// A cursor, and keys.
-    KeyPage,
-    OneKey,
-    Channels,
-    /// Channels, each with a count.
-    ChannelCounts,
 }
 
 /// The databases that a command reaches all of.
@@ -53,18 +45,18 @@ pub(super) fn classify(name: &str, flags: Flags, names_keys: bool) -> Reach {
         controls
     };
     match (family, subcommand) {
-        ("eval" | "evalsha" | "eval_ro" | "evalsha_ro" | "fcall" | "fcall_ro", _) => Reach::Script,
+        _ if script_form(name).is_some() => Reach::Script,
 
-        ("keys", _) | ("cluster", "getkeysinslot") => Reach::Listing(Listing::Keys),
-        ("scan" | "clusterscan", _) => Reach::Listing(Listing::KeyPage),
-        ("randomkey", _) => Reach::Listing(Listing::OneKey),
-        ("pubsub", "channels" | "shardchannels") => Reach::Listing(Listing::Channels),
-        ("pubsub", "numsub" | "shardnumsub") => Reach::Listing(Listing::ChannelCounts),
+        ("keys" | "scan" | "clusterscan" | "randomkey", _) | ("cluster", "getkeysinslot") => {
+            Reach::KeyNames
+        }
+        ("pubsub", "channels" | "shardchannels" | "numsub" | "shardnumsub") => Reach::ChannelNames,
 
         ("flushdb", _) => Reach::Everything(Access::WRITE, Scope::Selected),
-        ("swapdb", _) => Reach::Everything(Access::WRITE, Scope::Named),
+        // It moves the data to where it may be readable.
+        ("swapdb", _) => Reach::Everything(Access::all(), Scope::Named),
         ("flushall" | "shutdown" | "failover", _)
-        | ("function", "load" | "delete" | "flush" | "restore")
+        | ("function", "delete" | "flush")
         | ("script", "flush")
         | ("cluster", "addslots" | "addslotsrange" | "delslots" | "delslotsrange" | "bumpepoch")
         | ("cluster", "flushslot" | "flushslots" | "forget" | "reset" | "setslot" | "failover")
@@ -76,6 +68,8 @@ pub(super) fn classify(name: &str, flags: Flags, names_keys: bool) -> Reach {
         | ("script", "show") => reveals,
 
         ("debug" | "replicaof" | "slaveof", _)
+        // A function runs with the rights of whoever calls it.
+        | ("function", "load" | "restore")
         | ("config", "set")
         | ("script", "debug")
         | ("module", "load" | "loadex" | "unload")
@@ -84,6 +78,8 @@ pub(super) fn classify(name: &str, flags: Flags, names_keys: bool) -> Reach {
         // Some releases of these declare only the first of their keys.
         ("cms.merge" | "tdigest.merge" | "json.debug", _)
         | ("ts.mrange" | "ts.mrevrange" | "ts.mget" | "ts.queryindex", _) => indirect,
+        // It declares a key, and ignores it.
+        ("graph.info", _) => indirect,
         _ if INDIRECT_MODULES.iter().any(|p| name.starts_with(p)) => indirect,
 
         ("publish" | "spublish" | "subscribe" | "ssubscribe" | "psubscribe", _) => Reach::Named,

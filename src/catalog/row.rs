@@ -5,6 +5,7 @@ use serde_json::Value as Json;
 use super::key_spec::{Begin, Extent, KeySpec};
 use super::{Access, Flags};
 
+/// What `COMMAND` says of one command.
 pub(super) struct Row<'a> {
     pub name: String,
     pub arity: i32,

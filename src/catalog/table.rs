@@ -4,30 +4,31 @@ use std::sync::{Arc, LazyLock};
 
 use serde_json::{Value as Json, json};
 
-use super::options::Reader;
+use super::effect::Effect;
+use super::layout::ArgumentLayout;
 use super::row::{Row, assumed_access, items};
-use super::{Command, CommandId, Flags, handling, reach};
+use super::verb::OWN_COMMANDS;
+use super::{ChannelKind, Command, CommandId, Flags, Relay, Traits, Verb};
+use super::{reach, reply_names, routing, traits, verb};
 use crate::resp::Request;
 
 /// In the order of Valkey's `ACL CAT`.
 const CATEGORIES: &str = "keyspace read write set sortedset list hash string bitmap hyperloglog \
     geo stream pubsub admin fast slow blocking dangerous connection transaction scripting";
 
-/// The `ACL` subcommands that Valkey 9.1 lacks, with their arities.
-const EXTRA_ACL_SUBCOMMANDS: [(&str, i32); 8] = [
-    ("setrole", -3),
-    ("getrole", 3),
-    ("delrole", -3),
-    ("roles", 2),
-    ("rules", 2),
-    ("stats", -2),
-    ("explain", -4),
-    ("suggest", 3),
-];
+/// What other servers have and the built-in table lacks, apart from modules' dotted names.
+const FOREIGN_NAMES: &str = "@bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
+    @vectorset cluster|migration delex digest host: hotkeys post sflush stralgo trimslots vadd \
+    vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xackdel \
+    xcfgset xdelex xidmprecord xnack";
+
+/// How the requests of a browser begin. Old servers list them only in order to catch those.
+const HTTP_WORDS: [&str; 2] = ["post", "host:"];
 
 /// Slots of the name index. Half stay empty, so that every search ends.
 const SLOTS: usize = 4096;
 
+/// An ACL category, such as `@read`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Category(u8);
 
@@ -45,6 +46,7 @@ pub enum Unresolved<'a> {
     WrongArity(&'a Command),
 }
 
+/// The commands and categories that are known.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Catalog {
     commands: Vec<Command>,
@@ -62,8 +64,7 @@ impl Catalog {
                 by_name: vec![None; SLOTS],
             };
             let valkey = serde_json::from_str(include_str!("commands.json")).unwrap_or_default();
-            let extra = EXTRA_ACL_SUBCOMMANDS.iter().map(|(name, arity)| {
-                let name = format!("acl|{name}");
+            let extra = OWN_COMMANDS.iter().map(|(name, arity)| {
                 json!([name, arity, ["admin", "noscript"], 0, 0, 0, ["@slow"]])
             });
             Arc::new(empty.extended(&valkey).extended(&extra.collect()))
@@ -110,6 +111,15 @@ impl Catalog {
         }
     }
 
+    /// The command that makes this kind of subscription.
+    pub fn subscriber(&self, kind: ChannelKind) -> Option<&Command> {
+        self.top_level(match kind {
+            ChannelKind::Plain => b"subscribe",
+            ChannelKind::Pattern => b"psubscribe",
+            ChannelKind::Shard => b"ssubscribe",
+        })
+    }
+
     #[inline]
     pub fn resolve(&self, request: Request<'_>) -> Result<&Command, Unresolved<'_>> {
         let mut command = self
@@ -154,8 +164,7 @@ impl Catalog {
 
     fn add(&mut self, row: Row<'_>) {
         let is_full = self.commands.len() >= SLOTS / 2;
-        // Old servers list these two only in order to catch HTTP requests.
-        let is_trap = matches!(row.name.as_str(), "post" | "host:");
+        let is_trap = HTTP_WORDS.contains(&row.name.as_str());
         if is_full || is_trap || self.find(row.name.as_bytes()).is_some() {
             return;
         }
@@ -191,19 +200,30 @@ impl Catalog {
 fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u128) -> Command {
     let is_opaque = row.key_specs.is_none();
     let key_specs = row.key_specs.unwrap_or_default();
-    let reader = match Reader::for_command(&row.name, &key_specs) {
-        Reader::Specs if is_opaque => Reader::Opaque(assumed_access(row.flags)),
-        reader => reader,
+    let layout = match ArgumentLayout::for_command(&row.name, &key_specs) {
+        ArgumentLayout::Specs if is_opaque => ArgumentLayout::Opaque(assumed_access(row.flags)),
+        layout => layout,
     };
     let names_keys = is_opaque || !key_specs.is_empty();
     let reach = reach::classify(&row.name, row.flags, names_keys);
     let is_data = |category: &&str| matches!(*category, "keyspace" | "read" | "write");
     let works_on_data = row.categories.iter().any(is_data) || row.flags.contains(Flags::MODULE);
+    let verb = verb::classify(&row.name, row.flags, reach);
+    let mut traits = traits::of(&row.name);
+    // Modules word their own errors. Those that share links are known to do it with care.
+    let is_foreign = row.flags.contains(Flags::MODULE) && verb != Verb::Relay(Relay::Stateless);
+    let may_split = is_foreign || verb == Verb::Relay(Relay::Script);
+    traits.set(Traits::MAY_SPLIT_REPLY, may_split);
     Command {
         id,
         parent,
         subcommands: Vec::new(),
-        handling: handling::classify(&row.name, row.flags, reach),
+        verb,
+        traits,
+        routing: routing::classify(&row.name),
+        reply_names: reply_names::classify(&row.name),
+        script: traits::script_form(&row.name),
+        effect: Effect::of(&row.name, row.flags),
         uses_selected_db: names_keys || (works_on_data && row.name != "swapdb"),
         name: row.name.into(),
         flags: row.flags,
@@ -211,11 +231,23 @@ fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u
         reach,
         categories,
         key_specs,
-        reader,
+        layout,
     }
 }
 
+/// Whether some other server has a command or a category of this lower-case name.
+pub fn is_foreign_name(name: &[u8]) -> bool {
+    FOREIGN_NAMES
+        .split(' ')
+        .any(|known| known.as_bytes() == name)
+}
+
 impl Unresolved<'_> {
+    /// Whether the request is a line of HTTP.
+    pub fn is_http(self, request: Request<'_>) -> bool {
+        matches!(self, Self::UnknownCommand) && HTTP_WORDS.iter().any(|word| request.is(0, word))
+    }
+
     /// Redis's error for it.
     pub fn message(self, request: Request<'_>) -> Vec<u8> {
         /// Redis prints at most this much of a client's words, and stops at a NUL.

@@ -46,7 +46,7 @@ fn keys_are_found_as_the_command_finds_them() {
             "g:ConsumerGroup private:r",
         ),
         ("migrate h 1 '' 0 1 auth keys keys a b", "a:rd b:rd"),
-        ("copy a b replace db 1", "1:Database(1) a:r b:u"),
+        ("copy a b replace db 1", "1:Database(Some(1)) a:r b:u"),
         ("spublish c m", "c:Channel(Publish)"),
         ("object encoding k", "k:"),
     ];
@@ -96,5 +96,5 @@ fn an_upstream_adds_commands_and_changes_none() {
     assert!(find("json.set").is_in(catalog.category(b"JSON").unwrap()));
     assert!(matches!(find("ft.search").reach, Reach::Everything(..)));
     assert_eq!(find("mystery").reach, Reach::Unclassified);
-    assert_eq!(find("mystery").handling, Handling::Own);
+    assert_eq!(find("mystery").verb, Verb::Relay(Relay::Own));
 }

@@ -1,6 +1,6 @@
 //! What a request touches: databases, keys, channels and consumer groups.
 
-use super::Command;
+use super::{Command, Flags, Reach};
 use crate::resp::Request;
 
 bitflags::bitflags! {
@@ -19,13 +19,19 @@ impl Access {
     pub const WRITE: Self = Self::INSERT.union(Self::UPDATE).union(Self::DELETE);
 }
 
+/// What a subscription is to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChannelKind {
+    Plain,
+    Pattern,
+    Shard,
+}
+
+/// What a request does with a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ChannelUse {
     Publish,
-    Subscribe,
-    SubscribeShard,
-    /// The argument is a pattern to subscribe to.
-    SubscribePattern,
+    Subscribe(ChannelKind),
 }
 
 /// What one argument stands for.
@@ -37,8 +43,8 @@ pub enum Touch {
     AnyKey(Access),
     Channel(ChannelUse),
     ConsumerGroup,
-    /// A database that is named, as opposed to the selected one.
-    Database(u32),
+    /// A database that is named, as opposed to the selected one. `None` could be any.
+    Database(Option<u32>),
 }
 
 /// The arguments make no sense, so what they touch is unknown. Holds Redis's error for it.
@@ -59,18 +65,32 @@ impl Command {
         request: Request<'_>,
         mut visit: impl FnMut(usize, Touch),
     ) -> Result<(), Malformed> {
-        if let Some(access) = self.reader.sole_key_access(request) {
+        if let Some(access) = self.layout.sole_key_access(request) {
             visit(1, Touch::Key(access));
             return Ok(());
         }
-        self.reader.read(request, &mut visit)?;
-        if !self.reader.replaces_key_specs() {
-            for spec in &self.key_specs {
-                for index in spec.find(self, request)? {
-                    visit(index, Touch::Key(spec.access));
-                }
+        self.layout.read(request, &mut visit)?;
+        if self.layout.replaces_key_specs() {
+            return Ok(());
+        }
+        let mut has_key = false;
+        for spec in &self.key_specs {
+            for index in spec.find(self, request)? {
+                has_key = true;
+                visit(index, Touch::Key(spec.access));
             }
         }
+        // A module may do anything with a request that has no key where it said there is one.
+        if !has_key && self.reach == Reach::Named && self.flags.contains(Flags::MODULE) {
+            visit(0, Touch::Database(None));
+            visit(0, Touch::AnyKey(Access::all()));
+        }
         Ok(())
+    }
+
+    /// What a request really does to a key that `touches` reports with this access.
+    #[inline]
+    pub fn effect_on_key(&self, declared: Access, request: Request<'_>) -> Access {
+        self.effect.on_key(declared, request)
     }
 }

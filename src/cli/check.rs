@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use crate::acl::{Diagnostic, Parsed, Policy, Settings};
 use crate::catalog::Catalog;
 
+/// The flags of `respgate check`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The policy file

@@ -19,6 +19,7 @@ use crate::resp::OwnedRequest;
 /// 0 and 1 are verdicts, so a test that expects a denial cannot pass on a broken file.
 const NO_VERDICT: u8 = 2;
 
+/// The flags of `respgate explain`.
 #[derive(clap::Args)]
 pub struct Args {
     /// The policy file

@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 
 use tracing::level_filters::LevelFilter;
 
+/// The flags about the log.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Log")]
 pub(super) struct LogArgs {

@@ -12,6 +12,7 @@ use crate::client::ClientLimits;
 use crate::net::{ClientCertificates, ListenSpec, ServerOptions, Target, TlsOptions};
 use crate::resp::ParseLimits;
 use crate::server::{self, Config, TokenOptions};
+use crate::upstream::LinkSharing;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -22,6 +23,7 @@ Examples:
   respgate serve --acl-file users.acl --upstream redis+cluster://10.0.0.1:6379,10.0.0.2:6379 \\
       --http 127.0.0.1:9380";
 
+/// The flags of `respgate serve`.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
@@ -141,6 +143,14 @@ struct UpstreamArgs {
     /// The longest wait with no progress; blocking commands are exempt, and 0 means no limit
     #[arg(long, env = "RESPGATE_UPSTREAM_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = time_limit)]
     upstream_timeout: Duration,
+    /// Whose requests may travel over the same connection to the upstream
+    #[arg(
+        long,
+        env = "RESPGATE_SHARE_LINKS",
+        value_name = "WHO",
+        default_value = "auto"
+    )]
+    share_links: LinkSharing,
     /// The user for Sentinels
     #[arg(long, env = "RESPGATE_SENTINEL_USER", value_name = "NAME")]
     sentinel_user: Option<String>,
@@ -348,6 +358,7 @@ impl Args {
                 upstream.upstream_password_file.as_ref(),
             )?,
             upstream_timeout: upstream.upstream_timeout,
+            link_sharing: upstream.share_links,
             script_mirrors: policy.script_mirrors == Switch::Yes,
             acl_file: policy.acl_file,
             policy_store: store.transpose()?,

@@ -8,6 +8,7 @@ const LARGEST_REQUEST: u64 = u32::MAX as u64 - (16 << 20);
 /// Longer than any process runs, and short enough to add to any instant.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
+/// The value of a flag that is `yes` or `no`.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(super) enum Switch {
     Yes,

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::acl::{MirrorRules, Permit};
 use crate::audit::UserStats;
-use crate::catalog::{Catalog, Command, CommandId, Handling};
+use crate::catalog::{Catalog, Command, CommandId};
+use crate::memory::Account;
 use crate::resp::{OwnedRequest, Protocol, Request};
 
 /// A request that may go to the upstream.
@@ -34,6 +35,24 @@ impl<'a> Call<'a> {
     }
 }
 
+/// The right to make calls that carry out a permitted request.
+#[derive(Clone, Copy)]
+pub(super) struct Mandate(());
+
+impl Mandate {
+    pub fn of(_: &Permit<'_>) -> Self {
+        Self(())
+    }
+
+    pub fn calls(self, requests: Vec<OwnedRequest>, catalog: &Catalog) -> Vec<OwnedCall> {
+        let call = |request: OwnedRequest| OwnedCall {
+            command: catalog.resolve(request.as_request()).ok().map(|c| c.id),
+            request,
+        };
+        requests.into_iter().map(call).collect()
+    }
+}
+
 /// A call that carries out part of a permitted request, such as one channel of a `SUBSCRIBE`.
 pub(super) struct OwnedCall {
     command: Option<CommandId>,
@@ -41,13 +60,6 @@ pub(super) struct OwnedCall {
 }
 
 impl OwnedCall {
-    pub fn on_behalf_of(_: &Permit<'_>, command: Option<&Command>, request: OwnedRequest) -> Self {
-        Self {
-            command: command.map(|command| command.id),
-            request,
-        }
-    }
-
     pub fn footprint(&self) -> usize {
         self.request.footprint()
     }
@@ -60,6 +72,7 @@ impl OwnedCall {
     }
 }
 
+/// What is sent for one reply.
 #[derive(Clone, Copy)]
 pub enum Payload<'a> {
     One(Call<'a>),
@@ -67,21 +80,9 @@ pub enum Payload<'a> {
     Transaction(&'a [Call<'a>]),
 }
 
-impl Payload<'_> {
-    #[inline]
-    pub(super) fn has_script(self) -> bool {
-        let is_script =
-            |call: &Call<'_>| call.command.is_some_and(|c| c.handling == Handling::Script);
-        match self {
-            Self::One(call) => is_script(&call),
-            Self::Transaction(calls) => calls.iter().any(is_script),
-        }
-    }
-}
-
-/// The state that a connection must be in to carry a request.
+/// The state that a link must be in to carry a request.
 #[derive(Clone, Default, PartialEq)]
-pub struct Profile {
+pub struct LinkState {
     pub db: u32,
     pub protocol: Protocol,
     pub no_touch: bool,
@@ -89,9 +90,10 @@ pub struct Profile {
     pub mirror: Option<Arc<MirrorRules>>,
 }
 
-/// Which connection a request goes over. All but `Own` are shared between clients.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Which link a request goes over. All but `Own` are shared between clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Lane {
+    #[default]
     Quick,
     /// Deep pipelines and large values, kept apart so that nobody else queues behind them.
     Bulk,
@@ -100,11 +102,12 @@ pub enum Lane {
     Own,
 }
 
-/// How a request behaves on its connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Conduct {
+/// What the upstream sends back for a request, and when.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Exchange {
     /// One reply, promptly.
-    Plain,
+    #[default]
+    Prompt,
     /// One reply, whenever.
     Blocking,
     /// Blocking, and about the client's earlier writes on other connections.
@@ -122,7 +125,7 @@ pub enum Conduct {
     Stream,
 }
 
-impl Conduct {
+impl Exchange {
     pub fn blocks(self) -> bool {
         matches!(self, Self::Blocking | Self::AfterWrites)
     }
@@ -133,24 +136,31 @@ impl Conduct {
     }
 }
 
+/// A payload, and all that decides its way.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
     pub payload: Payload<'a>,
     pub lane: Lane,
-    pub conduct: Conduct,
-    pub profile: &'a Profile,
-    /// It holds a script, whose reply cannot be trusted to end where it seems to.
-    pub needs_fence: bool,
-    /// Who is charged for an own connection, and whose lane a script takes.
+    pub exchange: Exchange,
+    pub state: &'a LinkState,
+    /// Its link may send something unasked meanwhile.
+    pub is_amid_pushes: bool,
+    /// The Lua debugger would take whatever follows a script for one of its own commands.
+    pub is_debugged: bool,
+    /// Who is charged for an own link, and whose lane a script takes.
     pub user: &'a Arc<UserStats>,
+    pub account: &'a Account,
 }
 
+/// What has become of an outgoing request.
 #[must_use]
 pub enum Sent {
     /// Its reply will come after those to the client's earlier requests.
     Yes,
     /// It could overtake an earlier request: offer it again when more replies have come.
     Later,
+    /// The upstream is slow to take requests: offer it again in a moment.
+    Congested,
     /// Not sent; holds the error for the client.
     Refused(String),
 }
@@ -171,11 +181,11 @@ pub trait Forwarder {
     /// Forgets the keys that the client watches.
     fn unwatch(&mut self);
 
-    /// Closes the client's own connections, on which nothing is awaited.
+    /// Closes the client's own links, on which nothing is awaited.
     fn release_own(&mut self);
 
-    /// Reports that forwarded commands changed the own connection's database or protocol.
-    fn own_changed(&mut self, change: &dyn Fn(&mut Profile));
+    /// Reports that forwarded commands changed the own link's database or protocol.
+    fn own_changed(&mut self, change: &dyn Fn(&mut LinkState));
 
     fn interrupt(&mut self, how: Interrupt);
 }

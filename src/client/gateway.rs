@@ -6,13 +6,15 @@ use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwapOption;
 use dashmap::DashMap;
+use parking_lot::Mutex;
 
-use super::Registry;
-use super::pace::Allowance;
+use super::registry::Registry;
 use crate::acl::{Learner, Name, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
+use crate::memory::Budget;
 use crate::resp::{ParseLimits, Value};
 
+/// What one client may make the proxy hold, or wait for.
 #[derive(Clone, Copy, Debug)]
 pub struct ClientLimits {
     pub parse: ParseLimits,
@@ -36,6 +38,30 @@ pub struct UpstreamFacts {
     pub modules: Value,
 }
 
+/// What the upstream's layout lets a client do. Each error is the reply where it does not.
+#[derive(Clone, Copy)]
+pub struct Abilities {
+    pub tracking: Result<(), &'static str>,
+    pub replication: Result<(), &'static str>,
+    pub subscribing_in_transactions: Result<(), &'static str>,
+    /// Changing the protocol in a transaction, or while pushes come.
+    pub switching_protocol: Result<(), &'static str>,
+    /// No reply may name its nodes: the proxy stands for them all.
+    pub hides_nodes: bool,
+}
+
+/// What a user's clients share.
+#[derive(Default)]
+pub(super) struct UserRecord {
+    /// Until when each allowance is spent: nanoseconds from the gateway's start, plus the burst.
+    pub requests_spent_until: AtomicU64,
+    pub bytes_spent_until: AtomicU64,
+    /// Where the next `RANDOMKEY` starts to look.
+    pub draw_cursor: AtomicU64,
+    /// The client whose script last failed: its `CLIENT INFO` and address.
+    pub script_caller: Mutex<(String, String)>,
+}
+
 /// The parts of a gateway that its maker chooses.
 pub struct Services {
     pub policy: Arc<PolicyCell>,
@@ -44,22 +70,21 @@ pub struct Services {
     pub tokens: Arc<ArcSwapOption<TokenKeys>>,
     pub limits: ClientLimits,
     pub acl_file: String,
-    /// The upstream is a Cluster, shown to clients as one node.
-    pub is_cluster: bool,
+    pub memory: Arc<Budget>,
+    pub abilities: Abilities,
     /// Tells this process from other proxies. Its mirror users' names start with it.
     pub instance: String,
 }
 
+/// What all sessions share.
 pub struct Gateway {
     pub services: Services,
     pub registry: Arc<Registry>,
     pub learner: Arc<Learner>,
     /// `None` until the upstream has been reached once.
     pub facts: ArcSwapOption<UpstreamFacts>,
-    pub(super) started: Instant,
-    pub(super) allowances: DashMap<Name, Arc<Allowance>>,
-    /// For each user, the client whose script last failed: its `CLIENT INFO` and address.
-    script_callers: DashMap<Name, (String, String)>,
+    started: Instant,
+    users: DashMap<Name, Arc<UserRecord>>,
     /// When `CLIENT PAUSE` ends for writes and for everything, in milliseconds from the start.
     writes_paused_until: AtomicU64,
     all_paused_until: AtomicU64,
@@ -73,8 +98,7 @@ impl Gateway {
             learner: Arc::default(),
             facts: ArcSwapOption::empty(),
             started: now,
-            allowances: DashMap::new(),
-            script_callers: DashMap::new(),
+            users: DashMap::new(),
             writes_paused_until: AtomicU64::new(0),
             all_paused_until: AtomicU64::new(0),
         }
@@ -83,20 +107,26 @@ impl Gateway {
     /// Drops what was kept for users who no longer exist.
     pub fn forget_deleted_users(&self) {
         let policy = self.services.policy.load();
-        self.allowances.retain(|name, _| policy.has_user(name));
-        self.script_callers.retain(|name, _| policy.has_user(name));
+        self.users.retain(|name, _| policy.has_user(name));
         self.learner.retain(&policy);
         self.services.audit.stats.retain(&policy);
     }
 
     /// The `CLIENT INFO` and address to show with a denial inside one of the user's scripts.
     pub fn script_caller(&self, user: &Name) -> (String, String) {
-        let caller = self.script_callers.get(user);
-        caller.map(|caller| caller.clone()).unwrap_or_default()
+        self.record_of(user).script_caller.lock().clone()
     }
 
-    pub(super) fn note_script_caller(&self, user: &Name, info: String, address: String) {
-        self.script_callers.insert(user.clone(), (info, address));
+    pub(super) fn record_of(&self, user: &Name) -> Arc<UserRecord> {
+        self.users.entry(user.clone()).or_default().clone()
+    }
+
+    /// The upstream's number of databases; while that is unknown, the most that it could be.
+    pub(super) fn databases(&self) -> u32 {
+        let facts = self.facts.load();
+        facts
+            .as_ref()
+            .map_or(i32::MAX.unsigned_abs(), |facts| facts.databases)
     }
 
     pub(super) fn pause(&self, milliseconds: u64, all: bool, now: Instant) {
@@ -122,8 +152,12 @@ impl Gateway {
         self.all_paused_until.load(Ordering::Relaxed) > self.uptime_ms(now)
     }
 
+    pub(super) fn uptime(&self, now: Instant) -> Duration {
+        now.duration_since(self.started)
+    }
+
     fn uptime_ms(&self, now: Instant) -> u64 {
-        now.duration_since(self.started).as_millis() as u64
+        self.uptime(now).as_millis() as u64
     }
 }
 

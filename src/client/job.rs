@@ -1,6 +1,7 @@
 //! Work that a session cannot do itself, because it waits for a disk, a server or another worker.
 
-use super::{ClientKey, Interrupt};
+use super::forward::Interrupt;
+use super::registry::ClientKey;
 use crate::acl::Edit;
 use crate::audit::Actor;
 use crate::resp::Value;
@@ -16,15 +17,13 @@ pub enum Job {
         all_channels_by_default: Option<bool>,
     },
     /// Both first fetch the denials inside scripts from the upstream.
-    ReadLog {
-        count: usize,
-    },
+    ReadLog(usize),
     ResetLog,
     /// Closes these clients, then answers with the value.
     Kill(Vec<ClientKey>, Value),
     /// Answers 1 if the client was blocked, else 0.
     Unblock(ClientKey, Interrupt),
-    /// Gives the client a lasting own connection, and answers with the upstream's id for it.
+    /// Gives the client a lasting own link, and answers with the upstream's id for it.
     Pin(ClientKey),
     /// Waits for the first look at the upstream.
     Survey,

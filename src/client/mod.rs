@@ -1,30 +1,34 @@
 //! One client's state machine, and the commands that the proxy answers itself.
 //!
 //! A [`Session`] is fed the client's bytes and the upstream's replies, and hands back bytes to
-//! write, requests to forward and [`Job`]s to run. `dispatch` holds the life of one request.
+//! write, requests to forward and [`Job`]s to run. It is made of parts that own their data:
+//! `input`, `login`, `state`, `transaction`, `procedure`, `replies` and `life`.
 
-mod blocked;
 mod commands;
-mod dispatch;
+mod edit;
+mod exec_plan;
 mod forward;
 mod gateway;
-mod identity;
+mod input;
 mod job;
-mod listing;
+mod life;
+mod login;
 mod pace;
+mod plan;
+mod prerequisites;
 mod procedure;
-mod pushes;
 mod record;
 mod registry;
-mod rehearsal;
 mod replies;
 mod session;
+mod state;
 mod subscriptions;
 mod transaction;
+mod view;
 
-pub use forward::{Call, Conduct, Forwarder, Interrupt, Lane, Outgoing, Payload, Profile, Sent};
-pub use gateway::{ClientLimits, Env, Gateway, Services, UpstreamFacts};
+pub use forward::{Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent};
+pub use gateway::{Abilities, ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;
-pub use registry::{ClientKey, Registry};
-pub use session::{Origin, Session};
+pub use registry::{ClientKey, Origin, Registry};
+pub use session::Session;
 pub use transaction::aborted_because;

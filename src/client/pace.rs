@@ -8,24 +8,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use super::Env;
+use super::gateway::{Env, UserRecord};
 use crate::acl::Principal;
 
 const BURST_NANOS: u64 = 1_000_000_000;
 /// Replies are released in this many slices a second.
 const SLICES_PER_SECOND: usize = 20;
 
-/// For one user, until when each allowance is spent: nanoseconds from the gateway's start, plus
-/// the burst.
-#[derive(Default)]
-pub(super) struct Allowance {
-    requests: AtomicU64,
-    bytes: AtomicU64,
-}
-
 /// One client's use of its user's allowance.
 pub(super) struct Pace {
-    allowance: Arc<Allowance>,
+    allowance: Arc<UserRecord>,
     rate: Option<NonZeroU32>,
     bandwidth: Option<NonZeroU32>,
     /// The turn of the next request, if that is paid for.
@@ -40,8 +32,7 @@ impl Pace {
     pub fn of(user: &Principal, previous: Option<Box<Self>>, env: &Env<'_>) -> Option<Box<Self>> {
         let limits = user.limits();
         limits.rate.or(limits.bandwidth)?;
-        let allowances = &env.gateway.allowances;
-        let allowance = allowances.entry(user.name().clone()).or_default().clone();
+        let allowance = env.gateway.record_of(user.name());
         let still_applies = |pace: &Self| {
             Arc::ptr_eq(&pace.allowance, &allowance)
                 && (pace.rate, pace.bandwidth) == (limits.rate, limits.bandwidth)
@@ -62,8 +53,13 @@ impl Pace {
     /// When a request of this size may run. It is charged once, however often this is asked.
     pub fn request_turn(&mut self, size: usize, env: &Env<'_>) -> Instant {
         *self.request_turn.get_or_insert_with(|| {
-            let by_rate = reserve(&self.allowance.requests, 1, self.rate, env);
-            by_rate.max(reserve(&self.allowance.bytes, size, self.bandwidth, env))
+            let by_rate = reserve(&self.allowance.requests_spent_until, 1, self.rate, env);
+            by_rate.max(reserve(
+                &self.allowance.bytes_spent_until,
+                size,
+                self.bandwidth,
+                env,
+            ))
         })
     }
 
@@ -79,8 +75,12 @@ impl Pace {
         if self.output_paid == 0 && waiting > 0 {
             let slice = (bandwidth.get() as usize).div_ceil(SLICES_PER_SECOND);
             self.output_paid = waiting.min(slice);
-            self.output_turn =
-                reserve(&self.allowance.bytes, self.output_paid, self.bandwidth, env);
+            self.output_turn = reserve(
+                &self.allowance.bytes_spent_until,
+                self.output_paid,
+                self.bandwidth,
+                env,
+            );
         }
         match self.output_turn(env.now) {
             Some(_) => 0,
@@ -108,7 +108,7 @@ fn reserve(
         return env.now;
     };
     let cost = (amount as u64).saturating_mul(1_000_000_000) / u64::from(per_second.get());
-    let now = env.now.duration_since(env.gateway.started).as_nanos() as u64;
+    let now = env.gateway.uptime(env.now).as_nanos() as u64;
     let after = |before: u64| before.max(now).saturating_add(cost);
     let (Ok(before) | Err(before)) =
         spent_until.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |b| Some(after(b)));

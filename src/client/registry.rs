@@ -7,8 +7,10 @@ use std::time::Instant;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use crate::acl::Name;
+use crate::acl::{Name, Peer};
+use crate::audit::Context;
 use crate::catalog::{Catalog, CommandId};
+use crate::memory::Account;
 use crate::resp::Protocol;
 
 /// Where a client is served. The id is never used again, unlike the slot.
@@ -19,6 +21,17 @@ pub struct ClientKey {
     pub slot: u32,
 }
 
+/// Where a new client comes from, and where it will be served.
+pub struct Origin {
+    pub peer: Peer,
+    pub address: String,
+    pub local_address: String,
+    pub certificate_user: Option<Vec<u8>>,
+    pub worker: u32,
+    pub slot: u32,
+}
+
+/// A client, as the console shows it.
 pub struct ClientSummary {
     pub id: u64,
     pub address: String,
@@ -45,6 +58,8 @@ pub(super) struct Details {
     pub subscriptions: [usize; 3],
     pub queued: Option<usize>,
     pub watched: usize,
+    /// The steps of its `EXEC` are running.
+    pub is_executing: bool,
     /// Where tracking sends invalidations: zero for the client itself.
     pub redirect: Option<u64>,
 }
@@ -52,10 +67,12 @@ pub(super) struct Details {
 /// One client. Only its own session writes to it.
 pub(super) struct Entry {
     pub key: ClientKey,
+    pub peer: Peer,
+    pub memory: Account,
     pub address: String,
     pub local_address: String,
     pub details: Mutex<Details>,
-    pub created: Instant,
+    created: Instant,
     active_after_seconds: AtomicU64,
     /// The id's index, or `usize::MAX`.
     last_command: AtomicUsize,
@@ -67,6 +84,18 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    pub fn name(&self) -> Vec<u8> {
+        self.details.lock().name.clone().into()
+    }
+
+    pub fn context(&self) -> Context {
+        let details = self.details.lock();
+        match details.is_executing || details.queued.is_some() {
+            true => Context::Multi,
+            false => Context::TopLevel,
+        }
+    }
+
     #[inline]
     pub fn note_command(&self, id: CommandId) {
         self.last_command.store(id.index(), Relaxed);
@@ -122,7 +151,7 @@ impl Entry {
             input + output,
             command.map_or("NULL", |command| &command.name),
             String::from_utf8_lossy(details.user_name()),
-            details.redirect.map_or(-1, |id| id as i64),
+            details.redirect_id(),
             details.protocol as u8,
             details.lib_name,
             details.lib_version,
@@ -144,6 +173,11 @@ impl Details {
         self.name.len() + self.lib_name.len() + self.lib_version.len()
     }
 
+    /// As `CLIENT GETREDIR` gives it.
+    pub fn redirect_id(&self) -> i64 {
+        self.redirect.map_or(-1, |id| id as i64)
+    }
+
     pub fn flags(&self) -> &str {
         if self.flags.is_empty() {
             "N"
@@ -162,6 +196,7 @@ impl Details {
     }
 }
 
+/// Every client of this proxy, by id.
 #[derive(Default)]
 pub struct Registry {
     entries: DashMap<u64, Arc<Entry>>,
@@ -185,13 +220,15 @@ impl Registry {
         self.all().iter().map(summary).collect()
     }
 
-    pub(super) fn add(&self, origin: &super::Origin, now: Instant) -> Arc<Entry> {
+    pub(super) fn add(&self, origin: Origin, memory: Account, now: Instant) -> Arc<Entry> {
         let id = self.last_id.fetch_add(1, Relaxed) + 1;
         let (worker, slot) = (origin.worker, origin.slot);
         let entry = Arc::new(Entry {
             key: ClientKey { id, worker, slot },
-            address: origin.address.clone(),
-            local_address: origin.local_address.clone(),
+            peer: origin.peer,
+            memory,
+            address: origin.address,
+            local_address: origin.local_address,
             details: Mutex::default(),
             created: now,
             active_after_seconds: AtomicU64::new(0),

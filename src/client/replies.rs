@@ -2,46 +2,73 @@
 
 use std::collections::VecDeque;
 
-use super::session::{Ending, Modes};
-use super::{Env, Session};
-use crate::resp::{Buffer, Frame, Protocol, Value, write_error};
+use super::edit::Edit;
+use crate::memory::Account;
+use crate::resp::{Buffer, Protocol, Value, growth, write_error};
 
 /// What to do with the upstream's next reply.
-pub(super) enum Expect {
+enum Expect {
     /// Pass this many on, as they come.
     Relay(usize),
     Discard,
-    /// From a script that ran as a mirror user: its errors may name the mirror.
-    Mirrored,
-    /// Hand it to the running procedure.
-    Collect,
+    Whole(Whole),
     /// No reply from the upstream, but the proxy's own, waiting for its turn.
     Made(Vec<u8>),
 }
 
-#[derive(Default)]
+/// Why a reply is needed whole.
+pub(super) enum Whole {
+    ToEdit(Box<Edit>),
+    ForProcedure,
+}
+
+/// What has become of a piece of a reply.
+pub(super) enum Arrival {
+    Taken,
+    /// It completes a reply. Deal with that, then call `pass_turn`.
+    Completes(Vec<u8>, Whole),
+    Unexpected,
+}
+
+/// A client's output, and the replies that are yet to join it.
 pub(super) struct Replies {
+    account: Account,
     queue: VecDeque<Expect>,
     /// Replies still to come from the upstream.
     awaited: usize,
-    /// Bytes in the queue's `Made` entries.
-    made: usize,
+    /// Bytes in the queue's `Made` entries and edits.
+    queued_bytes: usize,
     output: Buffer,
     /// The start of a reply that is needed whole.
     partial: Vec<u8>,
     /// The output ends in the middle of a reply.
     is_mid_reply: bool,
     /// Pushes that must wait for the end of a reply.
-    pub held_pushes: Buffer,
+    held_pushes: Buffer,
     /// `CLIENT REPLY OFF`.
-    pub is_off: bool,
+    is_off: bool,
     /// `CLIENT REPLY SKIP`: this many requests, the current one included, get no reply.
-    pub skips: u8,
-    /// The size of the latest write to the client.
-    pub last_write: usize,
+    skips: u8,
+    last_write: usize,
 }
 
 impl Replies {
+    pub fn new(account: Account) -> Self {
+        Self {
+            account,
+            queue: VecDeque::new(),
+            awaited: 0,
+            queued_bytes: 0,
+            output: Buffer::default(),
+            partial: Vec::new(),
+            is_mid_reply: false,
+            held_pushes: Buffer::default(),
+            is_off: false,
+            skips: 0,
+            last_write: 0,
+        }
+    }
+
     #[inline]
     pub fn awaited(&self) -> usize {
         self.awaited
@@ -52,63 +79,148 @@ impl Replies {
         self.is_off || self.skips > 0
     }
 
+    pub fn mute(&mut self, for_good: bool) {
+        match for_good {
+            true => self.is_off = true,
+            false => self.skips = 2,
+        }
+    }
+
+    pub fn unmute(&mut self) {
+        (self.is_off, self.skips) = (false, 0);
+    }
+
     #[inline]
     pub fn request_done(&mut self) {
         self.skips = self.skips.saturating_sub(1);
     }
 
+    /// The reply to the request that was just sent goes to the client.
     #[inline]
-    pub fn expect_relay(&mut self) {
-        match (self.is_muted(), self.queue.back_mut()) {
-            (false, Some(Expect::Relay(count))) => {
-                *count += 1;
-                self.awaited += 1;
+    pub fn expect(&mut self, edit: Option<Edit>) {
+        self.awaited += 1;
+        match (self.is_muted(), edit, self.queue.back_mut()) {
+            (true, ..) => self.queue.push_back(Expect::Discard),
+            (_, None, Some(Expect::Relay(count))) => *count += 1,
+            (_, None, _) => self.queue.push_back(Expect::Relay(1)),
+            (_, Some(edit), _) => {
+                self.queued_bytes += edit.footprint();
+                self.queue
+                    .push_back(Expect::Whole(Whole::ToEdit(edit.into())));
             }
-            _ => self.expect(Expect::Relay(1)),
         }
     }
 
-    #[inline]
-    pub fn expect(&mut self, expect: Expect) {
-        let is_dropped = self.is_muted() && !matches!(expect, Expect::Collect);
-        self.queue
-            .push_back(if is_dropped { Expect::Discard } else { expect });
+    pub fn expect_for_procedure(&mut self) {
         self.awaited += 1;
+        self.queue.push_back(Expect::Whole(Whole::ForProcedure));
     }
 
     /// Adds the proxy's own reply to the current request.
     pub fn make(&mut self, value: &Value, protocol: Protocol) {
+        let size = value.size_bound();
         if self.is_muted() {
             return;
+        } else if !matches!(self.queue.back(), None | Some(Expect::Made(_))) {
+            self.queue.push_back(Expect::Made(Vec::new()));
         }
-        if self.queue.is_empty() {
-            return value.write(protocol, self.output.tail());
-        }
-        let bytes = value.encoded(protocol);
-        self.made += bytes.len();
         match self.queue.back_mut() {
-            Some(Expect::Made(earlier)) => earlier.extend(bytes),
-            _ => self.queue.push_back(Expect::Made(bytes)),
+            Some(Expect::Made(bytes)) if self.account.take(growth(bytes, size)) => {
+                self.queued_bytes -= bytes.capacity();
+                value.write(protocol, bytes);
+                self.queued_bytes += bytes.capacity();
+            }
+            Some(_) => {}
+            None => self.emit_value(value, protocol),
         }
     }
 
     /// Writes bytes that stand outside the order of replies, or whose turn it is.
+    #[inline]
     pub fn emit(&mut self, bytes: &[u8]) {
-        self.output.push(bytes);
+        if self.account.take(self.output.growth(bytes.len())) {
+            self.output.push(bytes);
+        }
+    }
+
+    pub fn emit_value(&mut self, value: &Value, protocol: Protocol) {
+        if self.account.take(self.output.growth(value.size_bound())) {
+            value.write(protocol, self.output.tail());
+        }
+    }
+
+    /// Writes an error, whatever the account says, if nothing else is outstanding.
+    pub fn say_last(&mut self, error: &str) {
+        if self.are_all_written() && !self.is_mid_reply {
+            write_error(self.output.tail(), error.as_bytes());
+        }
+    }
+
+    /// Takes the next bytes of the upstream's next reply.
+    #[inline]
+    pub fn receive(&mut self, chunk: &[u8], complete: bool) -> Arrival {
+        self.awaited -= usize::from(complete && self.awaited > 0);
+        match self.queue.front_mut() {
+            Some(Expect::Relay(count)) => {
+                *count -= usize::from(complete);
+                let was_last = *count == 0;
+                self.emit(chunk);
+                self.is_mid_reply = !complete;
+                if was_last {
+                    self.pass_turn();
+                }
+            }
+            Some(Expect::Discard) if complete => self.pass_turn(),
+            Some(Expect::Discard) => {}
+            Some(Expect::Whole(_)) if !self.account.take(growth(&self.partial, chunk.len())) => {}
+            Some(Expect::Whole(whole)) => {
+                self.partial.extend(chunk);
+                if complete {
+                    let whole = std::mem::replace(whole, Whole::ForProcedure);
+                    if let Whole::ToEdit(edit) = &whole {
+                        self.queued_bytes -= edit.footprint();
+                    }
+                    return Arrival::Completes(std::mem::take(&mut self.partial), whole);
+                }
+            }
+            Some(Expect::Made(_)) | None => return Arrival::Unexpected,
+        }
+        Arrival::Taken
+    }
+
+    #[inline]
+    pub fn pass_turn(&mut self) {
+        self.queue.pop_front();
+        if let Some(Expect::Made(bytes)) = self.queue.pop_front_if(|e| matches!(e, Expect::Made(_)))
+        {
+            self.queued_bytes -= bytes.capacity();
+            self.emit(&bytes);
+        }
+    }
+
+    /// Forgets the start of a reply that will not be finished. False if the client has got it.
+    pub fn drop_partial(&mut self) -> bool {
+        self.partial.clear();
+        !self.is_mid_reply
     }
 
     pub fn is_mid_reply(&self) -> bool {
         self.is_mid_reply
     }
 
-    #[inline]
-    fn pop(&mut self) {
-        self.queue.pop_front();
-        if let Some(Expect::Made(bytes)) = self.queue.front() {
-            self.made -= bytes.len();
-            self.output.push(bytes);
-            self.queue.pop_front();
+    pub fn hold_push(&mut self, push: &[u8]) {
+        if self.account.take(self.held_pushes.growth(push.len())) {
+            self.held_pushes.push(push);
         }
+    }
+
+    #[inline]
+    pub fn has_held_pushes(&self) -> bool {
+        !self.held_pushes.is_empty()
+    }
+
+    pub fn take_held_pushes(&mut self) -> Buffer {
+        std::mem::take(&mut self.held_pushes)
     }
 
     #[inline]
@@ -122,10 +234,16 @@ impl Replies {
         self.last_write = count;
     }
 
+    /// The size of the latest write to the client.
+    #[inline]
+    pub fn last_write(&self) -> usize {
+        self.last_write
+    }
+
     /// Bytes that the client has yet to read.
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.output.len() + self.made + self.partial.len() + self.held_pushes.len()
+        self.output.len() + self.queued_bytes + self.partial.len() + self.held_pushes.len()
     }
 
     pub fn are_all_written(&self) -> bool {
@@ -134,137 +252,12 @@ impl Replies {
 
     #[inline]
     pub fn footprint(&self) -> usize {
-        self.output.footprint() + self.made + self.partial.capacity() + self.held_pushes.footprint()
+        let queue = self.queued_bytes + self.queue.capacity() * size_of::<Expect>();
+        self.output.footprint() + self.partial.capacity() + self.held_pushes.footprint() + queue
     }
 
     pub fn shrink(&mut self) {
         self.output.shrink();
-        self.held_pushes.shrink();
         self.queue.shrink_to_fit();
-    }
-}
-
-impl Session {
-    /// Takes the next bytes of the upstream's next reply.
-    #[inline]
-    pub fn on_reply(&mut self, chunk: &[u8], complete: bool, env: &Env<'_>) {
-        if !self.has_room_for(chunk.len(), env) {
-            return;
-        }
-        let replies = &mut self.replies;
-        replies.awaited -= usize::from(complete && replies.awaited > 0);
-        match replies.queue.front_mut() {
-            Some(Expect::Relay(count)) => {
-                replies.output.push(chunk);
-                replies.is_mid_reply = !complete;
-                *count -= usize::from(complete);
-                if *count == 0 {
-                    replies.pop();
-                }
-                if !replies.held_pushes.is_empty() {
-                    self.release_pushes(env);
-                }
-            }
-            Some(Expect::Discard) if complete => replies.pop(),
-            Some(Expect::Discard) => {}
-            Some(Expect::Mirrored | Expect::Collect) => self.gather(chunk, complete, env),
-            Some(Expect::Made(_)) | None => self.abort(env),
-        }
-    }
-
-    fn gather(&mut self, chunk: &[u8], complete: bool, env: &Env<'_>) {
-        self.replies.partial.extend(chunk);
-        if !complete {
-            return;
-        }
-        let reply = std::mem::take(&mut self.replies.partial);
-        if matches!(self.replies.queue.front(), Some(Expect::Collect)) {
-            self.collect(reply, env);
-        } else {
-            let reply = self.under_own_name(reply, env);
-            self.replies.emit(&reply);
-        }
-        self.replies.pop();
-    }
-
-    /// The upstream's next reply will not come, or not all of it. The client gets `error`.
-    pub fn on_reply_lost(&mut self, error: &str, env: &Env<'_>) {
-        if self.replies.is_mid_reply {
-            return self.abort(env);
-        }
-        self.replies.partial.clear();
-        self.on_reply(&Value::error(error).encoded(Protocol::Resp2), true, env);
-    }
-
-    /// An own connection is gone, and with it any state. Comes before its replies are given up.
-    pub fn on_own_connection_lost(&mut self, cause: &str, env: &Env<'_>) {
-        if self.has_own_state() && self.ending.is_none() {
-            let client = &self.entry.address;
-            tracing::info!(client, "closing a client whose state was lost: {cause}");
-            self.evict(env);
-        }
-        self.note_lost_procedure(env);
-    }
-
-    /// Drops a client whose output would grow past its limit.
-    #[inline]
-    pub fn has_room_for(&mut self, bytes: usize, env: &Env<'_>) -> bool {
-        let limits = &env.services().limits;
-        let is_fed = !self.subscriptions.is_empty() || self.modes.contains(Modes::MONITOR);
-        let (limit, flag) = match is_fed {
-            true => (limits.subscriber_output, "--pubsub-output-buffer-limit"),
-            false => (limits.output, "--client-output-buffer-limit"),
-        };
-        if matches!(self.ending, Some(Ending::By(deadline)) if deadline <= env.now) {
-            return false;
-        }
-        let has_room = self.replies.backlog() + bytes <= limit;
-        if !has_room {
-            let client = &self.entry.address;
-            tracing::warn!(
-                client,
-                "closing a client: its unread output is larger than {flag}"
-            );
-            self.abort(env);
-        }
-        has_room
-    }
-
-    /// Puts the user's name in place of the mirror's, in an error or in the errors of an `EXEC`.
-    pub(super) fn under_own_name(&self, reply: Vec<u8>, env: &Env<'_>) -> Vec<u8> {
-        let frame = Frame(&reply);
-        let parts: Vec<_> = match frame.elements().filter(|_| frame.kind() == b'*') {
-            Some(elements) => elements.collect(),
-            None => vec![frame],
-        };
-        if parts.iter().all(|part| part.error().is_none()) {
-            return reply;
-        }
-        if let Some(user) = self.principal() {
-            let (info, address) = (self.client_info(env), self.entry.address.clone());
-            env.gateway.note_script_caller(user.name(), info, address);
-        }
-        let header = reply.len() - parts.iter().map(|part| part.0.len()).sum::<usize>();
-        let mut renamed = reply[..header].to_vec();
-        for part in parts {
-            match part.error() {
-                Some(error) => write_error(&mut renamed, &self.without_mirror_name(error, env)),
-                None => renamed.extend(part.0),
-            }
-        }
-        renamed
-    }
-
-    fn without_mirror_name(&self, error: &[u8], env: &Env<'_>) -> Vec<u8> {
-        let prefix = env.services().instance.as_bytes();
-        let Some(start) = memchr::memmem::find(error, prefix) else {
-            return error.to_vec();
-        };
-        let rest = &error[start + prefix.len()..];
-        let serial = rest
-            .iter()
-            .take_while(|b| b.is_ascii_digit() || **b == b'-')
-            .count();
-        [&error[..start], self.user_name(), &rest[serial..]].concat()
     }
 }

@@ -3,33 +3,12 @@
 use std::collections::BTreeSet;
 
 use crate::acl::Principal;
-use crate::catalog::ChannelUse;
+use crate::catalog::ChannelKind;
 
 /// Roughly what a name costs beyond its bytes.
-const OVERHEAD: usize = 48;
+const OVERHEAD: usize = 80;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
-    Channel,
-    Pattern,
-    Shard,
-}
-
-impl Kind {
-    /// The kind that a command or a confirmation is about, and whether it subscribes.
-    pub fn of(name: &[u8]) -> Option<(Self, bool)> {
-        Some(match name {
-            b"subscribe" => (Self::Channel, true),
-            b"psubscribe" => (Self::Pattern, true),
-            b"ssubscribe" => (Self::Shard, true),
-            b"unsubscribe" => (Self::Channel, false),
-            b"punsubscribe" => (Self::Pattern, false),
-            b"sunsubscribe" => (Self::Shard, false),
-            _ => return None,
-        })
-    }
-}
-
+/// A client's subscriptions, as the upstream has confirmed them.
 #[derive(Clone, Default)]
 pub(super) struct Subscriptions {
     names: [BTreeSet<Vec<u8>>; 3],
@@ -52,19 +31,19 @@ impl Subscriptions {
     }
 
     /// The number in a confirmation: Redis counts shard channels apart from the rest.
-    pub fn reported_count(&self, kind: Kind) -> usize {
+    pub fn reported_count(&self, kind: ChannelKind) -> usize {
         let [channels, patterns, shard_channels] = self.counts();
         match kind {
-            Kind::Shard => shard_channels,
-            Kind::Channel | Kind::Pattern => channels + patterns,
+            ChannelKind::Shard => shard_channels,
+            ChannelKind::Plain | ChannelKind::Pattern => channels + patterns,
         }
     }
 
-    pub fn names(&self, kind: Kind) -> impl Iterator<Item = &[u8]> {
+    pub fn names(&self, kind: ChannelKind) -> impl Iterator<Item = &[u8]> {
         self.names[kind as usize].iter().map(Vec::as_slice)
     }
 
-    pub fn set(&mut self, kind: Kind, name: &[u8], subscribed: bool) {
+    pub fn set(&mut self, kind: ChannelKind, name: &[u8], subscribed: bool) {
         let names = &mut self.names[kind as usize];
         if subscribed && names.insert(name.to_vec()) {
             self.footprint += name.len() + OVERHEAD;
@@ -74,19 +53,7 @@ impl Subscriptions {
     }
 
     pub fn are_allowed(&self, user: &Principal, db: u32) -> bool {
-        let mut kinds = [Kind::Channel, Kind::Pattern, Kind::Shard].into_iter();
-        kinds.all(|kind| {
-            self.names(kind)
-                .all(|name| is_allowed(user, kind, name, db))
-        })
+        let kinds = [ChannelKind::Plain, ChannelKind::Pattern, ChannelKind::Shard];
+        (kinds.into_iter()).all(|kind| self.names(kind).all(|name| user.may_keep(kind, name, db)))
     }
-}
-
-pub(super) fn is_allowed(user: &Principal, kind: Kind, name: &[u8], db: u32) -> bool {
-    let usage = match kind {
-        Kind::Pattern => ChannelUse::SubscribePattern,
-        Kind::Channel => ChannelUse::Subscribe,
-        Kind::Shard => ChannelUse::SubscribeShard,
-    };
-    user.may_keep(usage, name, db)
 }

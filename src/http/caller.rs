@@ -20,6 +20,7 @@ use crate::resp::OwnedRequest;
 /// Requests such as `ACL LOG`, all of which a caller must be allowed.
 pub(super) type Needs = &'static [&'static str];
 
+/// The user behind an HTTP request.
 pub(super) struct Caller {
     site: Arc<Site>,
     remote: Remote,
@@ -67,7 +68,7 @@ impl Caller {
         let Context {
             throttle,
             audit,
-            keeper,
+            writer,
             ..
         } = &site.context;
         tokio::time::sleep(throttle.delay(remote.peer.ip, 1, SystemTime::now())).await;
@@ -82,7 +83,7 @@ impl Caller {
                 throttle.failed(remote.peer.ip, event.time);
                 (event.object, event.rule) = (b"auth", &refusal.cause);
                 audit.refused(Refusal {
-                    known_user: keeper.cell().load().has_user(&credentials.user),
+                    known_user: writer.cell().load().has_user(&credentials.user),
                     ..refusal_of(event, Reason::Auth)
                 });
                 Err(unauthorized(
@@ -111,7 +112,7 @@ impl Caller {
         remote: &Remote,
         credentials: &Arc<Credentials>,
     ) -> Result<Self, LoginRefusal> {
-        let policy = site.context.keeper.cell().load();
+        let policy = site.context.writer.cell().load();
         Ok(Self {
             principal: verify(&site.context, &policy, credentials, remote)?,
             policy,

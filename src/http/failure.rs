@@ -9,6 +9,7 @@ use tokio::task::JoinError;
 
 use crate::store::StoreError;
 
+/// An HTTP status, and what to tell the caller.
 pub(super) struct Failure {
     status: StatusCode,
     message: String,

@@ -22,12 +22,13 @@ use crate::acl::{Learner, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::client::Registry;
 use crate::net::Listener;
-use crate::store::Keeper;
+use crate::store::PolicyWriter;
 use failure::Failure;
 use sessions::Sessions;
 
+/// What the HTTP side needs of the rest of the proxy.
 pub struct Context {
-    pub keeper: Keeper,
+    pub writer: PolicyWriter,
     pub audit: Arc<Audit>,
     pub throttle: Arc<LoginThrottle>,
     pub tokens: Arc<ArcSwapOption<TokenKeys>>,
@@ -48,7 +49,7 @@ type Shared = State<Arc<Site>>;
 
 /// Serves until it is dropped.
 pub async fn serve(listener: Listener, context: Context) {
-    let api = api::routes(context.keeper.max_size());
+    let api = api::routes(context.writer.max_size());
     let sessions = Sessions::default();
     let site = Arc::new(Site { context, sessions });
     let console = assets::routes()

@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use super::NetError;
 
+/// Where a socket leads or listens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
     /// An IPv6 host has no brackets here.

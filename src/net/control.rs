@@ -15,6 +15,7 @@ const MAX_DEPTH: usize = 32;
 const MAX_REPLY: usize = 1 << 30;
 const READ_SIZE: usize = 4096;
 
+/// A connection for the proxy's own questions.
 pub struct Control {
     stream: Stream,
     address: Address,

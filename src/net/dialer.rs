@@ -17,6 +17,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What a server says before it hangs up on a new connection, whoever that is.
 const TURNED_AWAY: [&str; 2] = ["ERR max number of clients", "DENIED"];
 
+/// What the flags add to a server's URL.
 #[derive(Clone, Default)]
 pub struct ServerOptions {
     pub password: Option<Vec<u8>>,
@@ -30,12 +31,14 @@ pub struct ServerOptions {
     pub timeout: Duration,
 }
 
+/// A login for a server.
 #[derive(Clone)]
 pub(super) struct Credentials {
     pub user: Option<Vec<u8>>,
     pub password: Option<Vec<u8>>,
 }
 
+/// Connects to servers, and logs in.
 #[derive(Clone)]
 pub struct Dialer {
     credentials: Arc<Credentials>,

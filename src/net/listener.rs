@@ -15,6 +15,7 @@ use crate::acl::{Addresses, Peer};
 /// The kernel lowers this to `somaxconn`.
 const BACKLOG: u32 = 65_535;
 
+/// A socket that takes connections.
 pub struct Listener {
     socket: Socket,
     entrance: Arc<Entrance>,
@@ -71,11 +72,11 @@ impl Listener {
         let connection = match &self.socket {
             Socket::Tcp(listener) => {
                 let (socket, remote) = listener.accept().await?;
-                Connection::Tcp(socket.into_std()?, remote)
+                AcceptedSocket::Tcp(socket.into_std()?, remote)
             }
             Socket::Unix(listener, file) => {
                 let (socket, _) = listener.accept().await?;
-                Connection::Unix(socket.into_std()?, format!("{}:0", file.path.display()))
+                AcceptedSocket::Unix(socket.into_std()?, format!("{}:0", file.path.display()))
             }
         };
         Ok(Accepted {
@@ -142,15 +143,16 @@ impl Drop for SocketFile {
 
 /// A connection that belongs to no runtime yet.
 pub struct Accepted {
-    connection: Connection,
+    connection: AcceptedSocket,
     entrance: Arc<Entrance>,
 }
 
-enum Connection {
+enum AcceptedSocket {
     Tcp(std::net::TcpStream, SocketAddr),
     Unix(std::os::unix::net::UnixStream, String),
 }
 
+/// A connection whose handshake is over.
 pub struct Arrival {
     pub stream: Stream,
     pub peer: Peer,
@@ -164,8 +166,8 @@ impl Accepted {
     /// The other end of the socket, which may be a balancer. `None` on a Unix socket.
     pub fn source(&self) -> Option<IpAddr> {
         match &self.connection {
-            Connection::Tcp(_, remote) => Some(remote.ip().to_canonical()),
-            Connection::Unix(..) => None,
+            AcceptedSocket::Tcp(_, remote) => Some(remote.ip().to_canonical()),
+            AcceptedSocket::Unix(..) => None,
         }
     }
 
@@ -173,10 +175,10 @@ impl Accepted {
     pub async fn establish(self) -> io::Result<Arrival> {
         let entrance = self.entrance;
         match self.connection {
-            Connection::Tcp(socket, remote) => {
+            AcceptedSocket::Tcp(socket, remote) => {
                 entrance.admit(TcpStream::from_std(socket)?, remote).await
             }
-            Connection::Unix(socket, address) => Ok(Arrival {
+            AcceptedSocket::Unix(socket, address) => Ok(Arrival {
                 stream: Stream::Unix(UnixStream::from_std(socket)?),
                 peer: entrance.peer(None),
                 local_address: address.clone(),

@@ -10,10 +10,12 @@ use tokio::net::TcpStream;
 const TEXT_PREFIX: &[u8] = b"PROXY ";
 const MAX_TEXT_LENGTH: usize = 107;
 
+/// Why a PROXY header is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("a balancer's connection must start with a valid PROXY protocol header")]
 pub struct BadProxyHeader;
 
+/// What a balancer has said of a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ProxyHeader {
     pub length: usize,

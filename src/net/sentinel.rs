@@ -21,6 +21,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_secs(1);
 const POLL_WITHOUT_PRIMARY: Duration = Duration::from_millis(200);
 
+/// The Sentinels that watch one primary.
 #[derive(Clone)]
 pub struct Sentinels {
     pub(super) addresses: Vec<Address>,

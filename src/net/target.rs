@@ -19,6 +19,7 @@ pub struct Target {
     pub dialer: Dialer,
 }
 
+/// Whether a URL names one server, Sentinels or a Cluster.
 #[derive(Clone)]
 pub enum Layout {
     Single(Address),

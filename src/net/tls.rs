@@ -18,6 +18,7 @@ use x509_parser::parse_x509_certificate;
 
 use super::{FileStamp, NetError, ServerOptions, Stream};
 
+/// Whether clients must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientCertificates {
     No,
@@ -25,6 +26,7 @@ pub enum ClientCertificates {
     Required,
 }
 
+/// The files and choices for TLS listeners.
 #[derive(Clone)]
 pub struct TlsOptions {
     pub cert_file: PathBuf,
@@ -35,6 +37,7 @@ pub struct TlsOptions {
     pub user_from_name: bool,
 }
 
+/// The TLS side of listeners, kept current with its files.
 pub struct ServerTls {
     config: FromFiles<ServerConfig>,
     user_from_name: bool,
@@ -67,6 +70,7 @@ impl ServerTls {
     }
 }
 
+/// The TLS side of connections to servers.
 pub(super) struct ClientTls(FromFiles<ClientConfig>);
 
 impl ClientTls {

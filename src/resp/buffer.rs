@@ -1,5 +1,6 @@
 //! A queue of bytes that is filled at the back and taken from the front.
 
+/// A queue of bytes.
 #[derive(Default)]
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -50,10 +51,25 @@ impl Buffer {
         self.bytes.capacity()
     }
 
+    /// The further memory that pushing this many bytes would take.
+    #[inline]
+    pub fn growth(&self, count: usize) -> usize {
+        growth(&self.bytes, count)
+    }
+
     /// Gives back the memory of a buffer that is mostly empty.
     pub fn shrink(&mut self) {
         if self.bytes.len() <= self.bytes.capacity() / 4 {
             self.bytes.shrink_to_fit();
         }
+    }
+}
+
+/// The further memory that `bytes` would take to hold `count` more.
+#[inline]
+pub fn growth(bytes: &Vec<u8>, count: usize) -> usize {
+    match (bytes.len() + count).checked_sub(bytes.capacity()) {
+        None | Some(0) => 0,
+        Some(missing) => missing.max(bytes.capacity()),
     }
 }

@@ -11,13 +11,13 @@ mod request;
 mod scanner;
 mod value;
 
-pub use buffer::Buffer;
-pub use frame::{Frame, echo_word};
+pub use buffer::{Buffer, growth};
+pub use frame::{FENCE_MARK, Frame, is_fence_word};
 pub use inline::split_words;
-pub use parser::{ParseLimits, Parsed, Parser};
+pub use parser::{ParseLimits, Parsed, Parser, ProtocolError};
 pub use request::{OwnedRequest, Request};
 pub use scanner::{BadReply, Scanner};
-pub use value::{Protocol, Value, write_command, write_error, write_header};
+pub use value::{Protocol, Value, write_bulk, write_command, write_error, write_header};
 
 /// Reads an integer as strictly as Redis does: no `+`, no leading zeros, no spaces.
 pub fn parse_integer(text: &[u8]) -> Option<i64> {

@@ -10,6 +10,7 @@ const MAX_DIGITS: usize = 20;
 /// Argument slots that an idle parser keeps.
 const IDLE_SPANS: usize = 16;
 
+/// How large a request may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ParseLimits {
     pub arguments: usize,
@@ -49,6 +50,7 @@ pub enum ProtocolError {
     InlineTooLong,
 }
 
+/// What stands at the start of the input.
 pub enum Parsed<'a> {
     /// Call again with the same input and more behind it.
     Incomplete,

@@ -63,17 +63,27 @@ pub struct OwnedRequest {
 
 impl OwnedRequest {
     pub fn from_args<A: AsRef<[u8]>>(args: &[A]) -> Self {
-        let mut bytes = Vec::new();
-        write_header(&mut bytes, b'*', args.len());
-        let spans = args.iter().map(AsRef::as_ref).map(|arg| {
-            write_bulk(&mut bytes, arg);
-            let end = bytes.len() - 2;
-            Span {
-                start: (end - arg.len()) as u32,
-                end: end as u32,
-            }
+        Self::of(args.iter())
+    }
+
+    /// Takes the memory that it needs at once, and no more.
+    pub fn of<A: AsRef<[u8]>>(args: impl Iterator<Item = A> + Clone) -> Self {
+        let header = |number: usize| number.checked_ilog10().unwrap_or(0) as usize + 4;
+        let (count, size) = args.clone().fold((0, 0), |(count, size), arg| {
+            let length = arg.as_ref().len();
+            (count + 1, size + header(length) + length + 2)
         });
-        let spans = spans.collect();
+        let mut bytes = Vec::with_capacity(header(count) + size);
+        let mut spans = Vec::with_capacity(count);
+        write_header(&mut bytes, b'*', count);
+        for arg in args {
+            write_bulk(&mut bytes, arg.as_ref());
+            let end = bytes.len() - 2;
+            spans.push(Span {
+                start: (end - arg.as_ref().len()) as u32,
+                end: end as u32,
+            });
+        }
         Self { bytes, spans }
     }
 

@@ -5,10 +5,12 @@ use super::parse_integer;
 /// A type byte, an integer and CRLF.
 const MAX_HEADER: usize = 23;
 
+/// Bytes that are not RESP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the reply is not valid RESP")]
 pub struct BadReply;
 
+/// How far a scan has got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Scanned {
     /// Bytes that belong to the reply. What is left of an unfinished one is part of a header,

@@ -3,6 +3,7 @@
 //! redis-protocol's frames are tied to one version, hold errors as UTF-8 and cannot embed bytes
 //! that are already encoded; these replies need all three.
 
+/// A version of RESP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Protocol {
     #[default]
@@ -10,6 +11,7 @@ pub enum Protocol {
     Resp3 = 3,
 }
 
+/// A reply of the proxy's own.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Status(&'static str),
@@ -33,6 +35,9 @@ pub enum Value {
 impl Value {
     pub const OK: Self = Self::Status("OK");
 
+    /// No reply at all.
+    pub const NOTHING: Self = Self::Encoded(Vec::new());
+
     pub fn bulk(bytes: impl AsRef<[u8]>) -> Self {
         Self::Bulk(bytes.as_ref().to_vec())
     }
@@ -54,6 +59,23 @@ impl Value {
     pub fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> Self {
         let named = |(name, value)| (Self::bulk(name), value);
         Self::Map(fields.into_iter().map(named).collect())
+    }
+
+    /// No encoding of it is longer, but for a huge double.
+    pub fn size_bound(&self) -> usize {
+        /// A type byte, a number, `txt:` and two line breaks.
+        const FRAMING: usize = 30;
+        let both = |(key, value): &(Self, Self)| key.size_bound() + value.size_bound();
+        match self {
+            Self::Encoded(bytes) => bytes.len(),
+            Self::Status(text) => text.len() + 3,
+            Self::Error(bytes) | Self::Bulk(bytes) | Self::Text(bytes) => FRAMING + bytes.len(),
+            Self::Array(items) | Self::Set(items) | Self::Push(items) => {
+                FRAMING + items.iter().map(Self::size_bound).sum::<usize>()
+            }
+            Self::Map(pairs) => FRAMING + pairs.iter().map(both).sum::<usize>(),
+            Self::Integer(_) | Self::Double(_) | Self::Null | Self::NullArray => FRAMING,
+        }
     }
 
     pub fn encoded(&self, protocol: Protocol) -> Vec<u8> {

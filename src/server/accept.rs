@@ -19,12 +19,12 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const LOG_PAUSE: Duration = Duration::from_secs(5);
 
 /// A connection's place among the proxy's clients.
-pub(super) struct Seat {
+pub(super) struct ClientSlot {
     audit: Arc<Audit>,
     is_over_limit: bool,
 }
 
-impl Drop for Seat {
+impl Drop for ClientSlot {
     fn drop(&mut self) {
         self.audit.stats.clients.fetch_sub(1, Relaxed);
     }
@@ -67,16 +67,16 @@ pub(super) async fn accept(
             }
         };
         let others = audit.stats.clients.fetch_add(1, Relaxed);
-        let seat = Seat {
+        let client_slot = ClientSlot {
             audit: audit.clone(),
             is_over_limit: others >= max_clients,
         };
-        if seat.is_over_limit {
+        if client_slot.is_over_limit {
             audit.stats.rejected_clients.fetch_add(1, Relaxed);
             complain(&"--maxclients is reached");
         }
         if others < max_clients.saturating_add(WAITING_FOR_REFUSAL) {
-            mailboxes.send(worker, Mail::Accepted(accepted, seat));
+            mailboxes.send(worker, Mail::Accepted(accepted, client_slot));
         }
     }
 }
@@ -84,15 +84,15 @@ pub(super) async fn accept(
 /// Reads the PROXY header and shakes hands, in no more than `limit`.
 pub(super) async fn admit(
     accepted: Accepted,
-    seat: Seat,
+    client_slot: ClientSlot,
     limit: Duration,
-) -> Option<(Arrival, Seat)> {
+) -> Option<(Arrival, ClientSlot)> {
     let established = tokio::time::timeout(limit, accepted.establish()).await;
     let mut arrival = established
         .unwrap_or_else(|_| Err(std::io::Error::other("no handshake within --login-timeout")))
         .inspect_err(|error| tracing::info!("a connection was not established: {error}"))
         .ok()?;
-    if seat.is_over_limit {
+    if client_slot.is_over_limit {
         let refuse = async {
             arrival
                 .stream
@@ -103,5 +103,5 @@ pub(super) async fn admit(
         let _ = tokio::time::timeout(limit, refuse).await;
         return None;
     }
-    Some((arrival, seat))
+    Some((arrival, client_slot))
 }

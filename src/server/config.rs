@@ -6,7 +6,9 @@ use std::time::Duration;
 use crate::acl::{Addresses, Isolation};
 use crate::client::ClientLimits;
 use crate::net::{ListenSpec, Target, TlsOptions};
+use crate::upstream::LinkSharing;
 
+/// How to run the proxy.
 pub struct Config {
     pub listen: Vec<ListenSpec>,
     pub tls: Option<TlsOptions>,
@@ -18,6 +20,7 @@ pub struct Config {
 
     pub upstream: Target,
     pub upstream_timeout: Duration,
+    pub link_sharing: LinkSharing,
     pub script_mirrors: bool,
 
     pub acl_file: Option<PathBuf>,
@@ -37,6 +40,7 @@ pub struct Config {
     pub shutdown_timeout: Duration,
 }
 
+/// How tokens are verified.
 pub struct TokenOptions {
     pub key_file: PathBuf,
     pub issuer: Option<String>,

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use slab::Slab;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::accept::Seat;
+use super::accept::ClientSlot;
 use super::mail::Receipt;
 use crate::client::{ClientKey, Env, Session};
 use crate::net::Stream;
@@ -17,7 +17,10 @@ use crate::upstream::{Clients, Pool, Route};
 
 /// Reads of one client in a turn, before the others get theirs. The last only finds nothing.
 const READS_PER_TURN: usize = 2;
+/// What TLS may hold of the bytes that the socket would not take.
+const TLS_BACKLOG: usize = 64 << 10;
 
+/// One client, with its socket.
 pub(super) struct Connection {
     pub stream: Stream,
     pub session: Session,
@@ -34,8 +37,7 @@ pub(super) struct Connection {
     pub is_due: bool,
     pub was_active: bool,
     pub timer: Option<Instant>,
-    pub counted_memory: u64,
-    pub seat: Seat,
+    pub client_slot: ClientSlot,
 }
 
 impl Connection {
@@ -92,6 +94,14 @@ impl Connection {
         }
     }
 
+    /// Counts the memory that it really holds.
+    #[inline]
+    pub fn settle(&self) {
+        let in_tls = usize::from(self.has_unflushed) * TLS_BACKLOG;
+        let footprint = self.session.footprint() + self.route.footprint() + in_tls;
+        self.session.account().settle(footprint);
+    }
+
     /// Gives the session the result of its job, if that is there.
     #[inline]
     pub fn poll_job(&mut self) {
@@ -109,6 +119,7 @@ pub(super) fn say_goodbye(stream: &mut Stream) {
     let _ = Pin::new(stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
 }
 
+/// A worker's clients, by slot.
 #[derive(Default)]
 pub(super) struct Connections {
     pub slab: Slab<Box<Connection>>,

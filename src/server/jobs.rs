@@ -20,25 +20,25 @@ impl Shared {
         match job {
             Job::Edit(edit, actor) => {
                 let deletes = matches!(edit, Edit::DeleteUsers(_) | Edit::DeleteRoles(_));
-                let deleted = self.keeper.edit(edit, &actor).await?;
+                let deleted = self.writer.edit(edit, &actor).await?;
                 if deletes {
                     return Ok(Value::count(deleted));
                 }
             }
-            Job::Load(actor) => self.keeper.load(&actor).await?,
-            Job::Save(actor) => self.keeper.save(&actor).await?,
+            Job::Load(actor) => self.writer.load(&actor).await?,
+            Job::Save(actor) => self.writer.save(&actor).await?,
             Job::Configure {
                 default_password,
                 all_channels_by_default,
             } => {
                 if let Some((edit, actor)) = default_password {
-                    self.keeper.edit(edit, &actor).await?;
+                    self.writer.edit(edit, &actor).await?;
                 }
                 if let Some(is_all) = all_channels_by_default {
-                    self.keeper.set_all_channels_by_default(is_all).await;
+                    self.writer.set_all_channels_by_default(is_all).await;
                 }
             }
-            Job::ReadLog { count } => {
+            Job::ReadLog(count) => {
                 self.upstream.import_script_denials(&self.gateway).await;
                 return Ok(log.entries(count, SystemTime::now()));
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::accept::Seat;
+use super::accept::ClientSlot;
 use crate::client::{ClientKey, Interrupt};
 use crate::net::Accepted;
 use crate::resp::Value;
@@ -16,8 +16,9 @@ const RECEIPT_WAIT: Duration = Duration::from_secs(2);
 /// Dropped when the mail that it came with has had its effect.
 pub(super) type Receipt = mpsc::Sender<()>;
 
+/// A message to a worker.
 pub(super) enum Mail {
-    Accepted(Accepted, Seat),
+    Accepted(Accepted, ClientSlot),
     PolicyChanged(Receipt),
     TopologyChanged,
     Kill(ClientKey, Receipt),
@@ -36,6 +37,10 @@ impl Mailboxes {
         let (senders, receivers): (Vec<_>, _) =
             (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
         (Self(senders.into()), receivers)
+    }
+
+    pub fn workers(&self) -> usize {
+        self.0.len()
     }
 
     /// Any number will do for `worker`. Mail to one that has stopped is dropped.

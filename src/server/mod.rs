@@ -6,9 +6,9 @@
 mod accept;
 mod config;
 mod connections;
+mod eviction;
 mod jobs;
 mod mail;
-mod memory;
 mod run;
 mod shared;
 mod tokens;

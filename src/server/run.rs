@@ -70,8 +70,8 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
             _ = workers.join_next() => return Err("a worker has stopped unexpectedly".into()),
             _ = hangup.recv() => {
                 audit_file.iter().for_each(AuditFile::reopen);
-                let keeper = shared.keeper.clone();
-                tokio::spawn(async move { keeper.reload().await });
+                let writer = shared.writer.clone();
+                tokio::spawn(async move { writer.reload().await });
             }
             _ = file_poll.tick() => {}
         }
@@ -117,7 +117,7 @@ async fn listen(
         tracing::info!("serving HTTP on {listener}");
         let upstream = shared.upstream.clone();
         let context = http::Context {
-            keeper: shared.keeper.clone(),
+            writer: shared.writer.clone(),
             audit: services.audit.clone(),
             throttle: services.throttle.clone(),
             tokens: services.tokens.clone(),

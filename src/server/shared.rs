@@ -7,22 +7,22 @@ use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
 
 use super::mail::{Mail, Mailboxes};
-use super::memory::Memory;
 use super::{Config, Failure};
 use crate::acl::{Settings, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::catalog::Catalog;
 use crate::client::{Gateway, Services};
+use crate::memory::Budget;
 use crate::net::NetError;
-use crate::store::{Announce, Keeper, KeeperOptions};
+use crate::store::{Announce, PolicyWriter, WriterOptions};
 use crate::upstream::{Survey, Upstream, UpstreamOptions};
 
+/// What all workers share.
 pub(super) struct Shared {
     pub gateway: Gateway,
     pub upstream: Arc<Upstream>,
-    pub keeper: Keeper,
+    pub writer: PolicyWriter,
     pub mailboxes: Mailboxes,
-    pub memory: Memory,
 }
 
 /// Looks at the upstream, loads the policy, and joins the parts that workers share.
@@ -40,7 +40,7 @@ pub(super) async fn assemble(
         target: config.upstream.clone(),
         timeout: config.upstream_timeout,
         max_own_connections: config.max_own_connections,
-        max_reply: config.limits.output,
+        sharing: config.link_sharing,
         uses_mirrors: config.script_mirrors,
         instance: instance.clone(),
     };
@@ -62,7 +62,7 @@ pub(super) async fn assemble(
             .as_ref()
             .and_then(|survey| survey.mirrors.clone().ok()),
     };
-    let options = KeeperOptions {
+    let options = WriterOptions {
         file: config.acl_file.clone(),
         store: config.policy_store.clone(),
         upstream: config.upstream.clone(),
@@ -74,7 +74,7 @@ pub(super) async fn assemble(
         );
     }
     let assembled = Arc::new(OnceLock::new());
-    let keeper = Keeper::start(
+    let writer = PolicyWriter::start(
         options,
         catalog,
         settings,
@@ -83,7 +83,7 @@ pub(super) async fn assemble(
     )
     .await?;
     let services = Services {
-        policy: keeper.cell().clone(),
+        policy: writer.cell().clone(),
         audit: audit.clone(),
         throttle: Arc::new(LoginThrottle::new(config.login_delay)),
         tokens,
@@ -93,17 +93,16 @@ pub(super) async fn assemble(
             .iter()
             .map(|path| path.display().to_string())
             .collect(),
-        is_cluster: upstream.is_cluster(),
+        memory: Budget::new(config.max_client_memory, audit),
+        abilities: upstream.abilities(),
         instance,
     };
     let gateway = Gateway::new(services, Instant::now());
-    let memory = Memory::new(config.max_client_memory, audit);
     let shared = Arc::new(Shared {
         gateway,
         upstream,
-        keeper,
+        writer,
         mailboxes,
-        memory,
     });
     assembled.get_or_init(|| Arc::downgrade(&shared));
     survey
@@ -138,6 +137,9 @@ fn note_survey(shared: &Shared, survey: &Survey) {
             tracing::info!("restricted users' scripts are refused unless they are vetted: {why}")
         }
     }
+    if let Some(why) = survey.separation {
+        tracing::info!("connections to the upstream are shared only within a user: {why}");
+    }
     shared.gateway.facts.store(Some(Arc::new(facts.clone())));
 }
 
@@ -146,7 +148,7 @@ pub(super) async fn supervise(shared: Arc<Shared>, first: Option<Survey>) {
         let shared = shared.clone();
         Box::pin(async move {
             shared
-                .keeper
+                .writer
                 .adopt_upstream(survey.catalog.clone(), survey.mirrors.clone().ok())
                 .await;
             note_survey(&shared, &survey);

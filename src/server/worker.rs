@@ -12,11 +12,13 @@ use futures_util::future::BoxFuture;
 use slab::Slab;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::accept::{Seat, admit};
+use super::accept::{ClientSlot, admit};
 use super::connections::{Connection, Connections, say_goodbye};
+use super::eviction::{self, Victim};
 use super::mail::Mail;
 use super::shared::Shared;
 use crate::client::{Env, Origin, Session};
+use crate::memory::Account;
 use crate::net::Arrival;
 use crate::resp::Value;
 use crate::upstream::{Pool, Route, Source, Wakeups};
@@ -28,15 +30,25 @@ const TIDY_EVERY: Duration = Duration::from_millis(100);
 const SHRINK_EVERY: Duration = Duration::from_millis(500);
 
 /// Buffers of this size are given back even by a busy client.
-const LARGE_BUFFERS: u64 = 4 << 20;
+const LARGE_BUFFERS: usize = 4 << 20;
 
-type Admission = BoxFuture<'static, Option<(Arrival, Seat)>>;
+/// The most that a TLS handshake or a PROXY header can make the proxy hold.
+const HANDSHAKE_BYTES: usize = 96 << 10;
 
+/// A connection that is not a client yet.
+struct Newcomer {
+    admission: BoxFuture<'static, Option<(Arrival, ClientSlot)>>,
+    waker: Waker,
+    /// Counts from when it is first kept waiting.
+    account: Account,
+}
+
+/// One thread's clients and links.
 pub(super) struct Worker {
     index: u32,
     shared: Arc<Shared>,
     clients: Connections,
-    arrivals: Slab<(Admission, Waker)>,
+    arrivals: Slab<Newcomer>,
     pool: Pool,
     wakeups: Wakeups,
     ready: Vec<Source>,
@@ -51,9 +63,10 @@ pub(super) struct Worker {
 impl Worker {
     pub fn new(index: u32, shared: Arc<Shared>) -> Self {
         let wakeups = Wakeups::default();
+        let budget = shared.gateway.services.memory.limit() / shared.mailboxes.workers() as u64;
         Self {
             index,
-            pool: Pool::new(shared.upstream.clone(), wakeups.clone()),
+            pool: Pool::new(shared.upstream.clone(), wakeups.clone(), budget),
             shared,
             clients: Connections::default(),
             arrivals: Slab::new(),
@@ -130,9 +143,11 @@ impl Worker {
                     if let Some(client) = self.clients.wake_slot(slot) {
                         client.poll_job();
                         client.read(&mut self.scratch, &mut self.pool, env, is_current);
+                        client.settle();
                     }
                 }
             }
+            self.relieve_memory(env);
         }
         self.ready = ready;
         self.keep_time(env);
@@ -141,13 +156,12 @@ impl Worker {
         let mut next = 0;
         while let Some(&slot) = self.clients.due.get(next) {
             self.finish(slot, env, is_current());
+            self.relieve_memory(env);
             next += 1;
         }
         self.clients.due.clear();
         self.pool.flush(env.now);
-        if self.shared.memory.excessive_share().is_some() {
-            self.drop_largest(env);
-        }
+        self.relieve_memory(env);
     }
 
     /// Lets a client go on after whatever has happened to it, and writes its replies.
@@ -163,6 +177,9 @@ impl Worker {
         client
             .route
             .advance(&mut client.session, &[], &mut self.pool, env);
+        if client.session.account().is_overdrawn() {
+            return self.close_for_memory(slot, env);
+        }
         client.write(env);
         if let Some(job) = client.session.take_job() {
             client.job = Some(Box::pin(self.shared.clone().run(job)));
@@ -193,10 +210,7 @@ impl Worker {
             self.timers.extend(deadline.map(|at| (at, slot)));
             client.timer = deadline;
         }
-        let footprint = client.session.footprint() + client.route.footprint();
-        self.shared
-            .memory
-            .count(&mut client.counted_memory, footprint);
+        client.settle();
     }
 
     fn close(&mut self, slot: u32, env: &Env<'_>) {
@@ -207,27 +221,30 @@ impl Worker {
         client
             .timer
             .inspect(|at| _ = self.timers.remove(&(*at, slot)));
-        self.shared.memory.count(&mut client.counted_memory, 0);
         // The client is off every list before it can see the connection close.
         let Connection {
             mut stream,
             session,
-            seat,
+            client_slot,
             ..
         } = *client;
         session.close(env);
-        drop(seat);
+        drop(client_slot);
         say_goodbye(&mut stream);
     }
 
     fn take_mail(&mut self, mail: Mail, env: &Env<'_>) {
         match mail {
-            Mail::Accepted(accepted, seat) => {
+            Mail::Accepted(accepted, client_slot) => {
                 let slot = self.arrivals.vacant_entry();
                 let waker = self.wakeups.waker(Source::Arrival(slot.key() as u32));
                 waker.wake_by_ref();
                 let limit = env.gateway.services.limits.login_timeout;
-                slot.insert((Box::pin(admit(accepted, seat, limit)), waker));
+                slot.insert(Newcomer {
+                    admission: Box::pin(admit(accepted, client_slot, limit)),
+                    waker,
+                    account: env.gateway.services.memory.open_account(),
+                });
             }
             Mail::PolicyChanged(receipt) => {
                 self.pool.release_mirrors();
@@ -268,11 +285,16 @@ impl Worker {
     }
 
     fn poll_arrival(&mut self, index: u32, env: &Env<'_>) {
-        let Some((admission, waker)) = self.arrivals.get_mut(index as usize) else {
+        let Some(Newcomer {
+            admission,
+            waker,
+            account,
+        }) = self.arrivals.get_mut(index as usize)
+        else {
             return;
         };
         let Poll::Ready(admitted) = admission.as_mut().poll(&mut Context::from_waker(waker)) else {
-            return;
+            return account.settle(HANDSHAKE_BYTES);
         };
         drop(self.arrivals.remove(index as usize));
         let Some((
@@ -283,7 +305,7 @@ impl Worker {
                 local_address,
                 certificate_user,
             },
-            seat,
+            client_slot,
         )) = admitted
         else {
             return;
@@ -323,8 +345,7 @@ impl Worker {
             is_due: false,
             was_active: true,
             timer: None,
-            counted_memory: 0,
-            seat,
+            client_slot,
         }));
     }
 
@@ -354,46 +375,47 @@ impl Worker {
         }
         if env.now >= self.next_shrink {
             self.next_shrink = env.now + SHRINK_EVERY;
-            self.shrink(|client| {
-                !std::mem::take(&mut client.was_active) || client.counted_memory > LARGE_BUFFERS
-            });
+            for (_, client) in &mut self.clients.slab {
+                let is_large = client.session.account().held() > LARGE_BUFFERS;
+                if !std::mem::take(&mut client.was_active) || is_large {
+                    client.session.shrink();
+                    client.settle();
+                }
+            }
         }
     }
 
-    fn shrink(&mut self, mut is_chosen: impl FnMut(&mut Connection) -> bool) {
-        for (_, client) in &mut self.clients.slab {
-            if is_chosen(client) {
-                client.session.shrink();
-                let footprint = client.session.footprint() + client.route.footprint();
-                self.shared
-                    .memory
-                    .count(&mut client.counted_memory, footprint);
+    /// Closes the largest clients for as long as all together hold too much.
+    #[inline]
+    fn relieve_memory(&mut self, env: &Env<'_>) {
+        let budget = &env.gateway.services.memory;
+        if budget.excessive_share().is_none() {
+            return;
+        }
+        let newcomers = self
+            .arrivals
+            .iter()
+            .map(|(index, one)| (index, &one.account));
+        for (share, victim) in eviction::candidates(&mut self.clients, newcomers) {
+            match (budget.excessive_share(), victim) {
+                (None, _) => break,
+                (Some(least), _) if share < least => {}
+                (_, Victim::Spared(_)) if !budget.is_far_exceeded() => {}
+                (_, Victim::Newcomer(index)) => drop(self.arrivals.remove(index)),
+                (_, Victim::Client(slot) | Victim::Spared(slot)) => {
+                    self.close_for_memory(slot, env)
+                }
             }
         }
     }
 
     #[cold]
-    fn drop_largest(&mut self, env: &Env<'_>) {
-        self.shrink(|client| client.counted_memory > 0);
-        let clients = self
-            .clients
-            .slab
-            .iter_mut()
-            .filter(|(_, client)| client.session.may_be_evicted_for_memory());
-        let largest = clients.max_by_key(|(_, client)| client.counted_memory);
-        let is_excessive = |share: u64| {
-            self.shared
-                .memory
-                .excessive_share()
-                .is_some_and(|least| share >= least)
-        };
-        if let Some((slot, client)) =
-            largest.filter(|(_, client)| is_excessive(client.counted_memory))
-        {
+    fn close_for_memory(&mut self, slot: u32, env: &Env<'_>) {
+        if let Some(client) = self.clients.slab.get_mut(slot as usize) {
             let cause = "ERR all clients' buffers exceed --maxmemory-clients, and this one's are the largest";
-            client.session.evict_with(cause, env);
+            client.session.evict_for_memory(cause, env);
             client.write(env);
-            self.close(slot as u32, env);
+            self.close(slot, env);
         }
     }
 }

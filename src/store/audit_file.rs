@@ -20,6 +20,7 @@ const IDLE: Duration = Duration::from_millis(100);
 const CLOSE_DEADLINE: Duration = Duration::from_secs(2);
 const RECORDS_PER_WRITE: usize = 256;
 
+/// The thread that writes the audit log.
 pub struct AuditFile {
     orders: Arc<Orders>,
     /// Disconnects when the writer ends.

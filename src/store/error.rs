@@ -9,6 +9,7 @@ use crate::net::NetError;
 /// Keeps a file of junk from making a reply or a log line of the same size.
 const MAX_DIAGNOSTICS: usize = 100;
 
+/// Why a policy could not be loaded, changed or stored.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("This instance is not configured to use an ACL file. Start respgate with --acl-file.")]
@@ -47,7 +48,7 @@ pub enum StoreError {
     #[error(
         "the policy in the store is damaged, and no running proxy has restored it: \
          delete the key {} there to seed it again from --acl-file",
-        super::link::KEY
+        super::connection::KEY
     )]
     Damaged,
     #[error("the policy store is in format {0}, which this version of respgate cannot read")]

@@ -12,8 +12,8 @@ use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use super::StoreError;
+use super::connection::{Locator, POLL, StoreConnection};
 use super::in_force::InForce;
-use super::link::{Link, Locator, POLL};
 use super::record::Record;
 use super::separation::Separation;
 use crate::acl::Policy;
@@ -32,8 +32,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const GLANCE: usize = 4096;
 const FULL_READ_EVERY: Duration = Duration::from_secs(30);
 
+/// This proxy's part in a fleet that shares a policy store.
 pub(super) struct Fleet {
-    link: Link,
+    connection: StoreConnection,
     /// The newest intact record seen.
     record: Record,
     /// Why `record` is not the policy in force, if it is not.
@@ -61,20 +62,20 @@ impl Fleet {
                 Err(error) => wait_to_retry(error, deadline).await?,
             }
         };
-        let mut link = Link::new(locator, Separation::new(upstream));
+        let mut connection = StoreConnection::new(locator, Separation::new(upstream));
         let record = loop {
-            match first_record(&mut link, seed.as_ref(), in_force).await {
+            match first_record(&mut connection, seed.as_ref(), in_force).await {
                 Ok(record) => break record,
                 Err(error) => wait_to_retry(error, deadline).await?,
             }
         };
-        let (locator, separation) = (link.locator.clone(), link.separation.clone());
+        let (locator, separation) = (connection.locator.clone(), connection.separation.clone());
         tokio::spawn(separation.keep_checking(locator.clone()));
         tokio::spawn(locator.relay_announcements(news));
-        link.separation.hurry();
+        connection.separation.hurry();
         let mut fleet = Self {
-            joined: link.since,
-            link,
+            joined: connection.since,
+            connection,
             record: record.clone(),
             unusable: None,
             last_full_read: Instant::now(),
@@ -89,18 +90,18 @@ impl Fleet {
     pub async fn sync(&mut self, in_force: &InForce) -> Result<(), StoreError> {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
-            self.link.watch().await?;
-            let glance = self.link.read(GLANCE).await?;
+            self.connection.watch().await?;
+            let glance = self.connection.read(GLANCE).await?;
             let read_lately = self.last_full_read.elapsed() < FULL_READ_EVERY;
             if read_lately && self.record.starts_with(&glance, GLANCE) {
                 return self.usable();
             }
-            let found = fetch(&mut self.link, in_force).await;
+            let found = fetch(&mut self.connection, in_force).await;
             self.last_full_read = Instant::now();
             let state = match found {
                 Ok(Some(record)) if record.supersedes(&self.record) => {
                     // If the upstream has just moved here, a client may have written this.
-                    self.link.check_separation().await?;
+                    self.connection.check_separation().await?;
                     return self.adopt(record, in_force).await;
                 }
                 Ok(Some(record)) if record == self.record => return self.usable(),
@@ -110,7 +111,7 @@ impl Fleet {
                 Err(error) => return Err(error),
             };
             self.last_restore = Some(Instant::now());
-            if self.link.swap(&self.record.encode()).await? {
+            if self.connection.swap(&self.record.encode()).await? {
                 let revision = self.record.revision;
                 tracing::warn!("the policy store {state}; restored revision {revision}");
             }
@@ -144,7 +145,7 @@ impl Fleet {
             let record = Record::after(self.record.revision, text);
             // Parsed anew, so that rules have the same line numbers on every proxy.
             let policy = stored_policy(&record, in_force).await?;
-            if self.link.swap(&record.encode()).await? {
+            if self.connection.swap(&record.encode()).await? {
                 in_force
                     .audit
                     .stats
@@ -163,7 +164,7 @@ impl Fleet {
 
     /// Whether another proxy may be about to restore a newer record than the store's.
     fn may_be_behind(&self) -> bool {
-        let reconnected = Some(self.link.since).filter(|since| *since != self.joined);
+        let reconnected = Some(self.connection.since).filter(|since| *since != self.joined);
         let upset = reconnected.max(self.last_restore);
         upset.is_some_and(|upset| upset.elapsed() < RESTORE_WINDOW)
     }
@@ -219,27 +220,30 @@ async fn stored_policy(record: &Record, in_force: &InForce) -> Result<Policy, St
 }
 
 async fn first_record(
-    link: &mut Link,
+    connection: &mut StoreConnection,
     seed: Option<&Arc<[u8]>>,
     in_force: &InForce,
 ) -> Result<Record, StoreError> {
-    link.watch().await?;
-    if let Some(record) = fetch(link, in_force).await? {
+    connection.watch().await?;
+    if let Some(record) = fetch(connection, in_force).await? {
         return Ok(record);
     }
     let record = Record::after(0, seed.ok_or(StoreError::Unseeded)?.clone());
     // Still watching, so the swap fails if the store was only emptied and is restored meanwhile.
     sleep(RESTORE_WINDOW).await;
-    if !link.swap(&record.encode()).await? {
+    if !connection.swap(&record.encode()).await? {
         return Err(StoreError::Contended);
     }
     tracing::info!("seeded the policy store from the policy file");
     Ok(record)
 }
 
-async fn fetch(link: &mut Link, in_force: &InForce) -> Result<Option<Record>, StoreError> {
+async fn fetch(
+    connection: &mut StoreConnection,
+    in_force: &InForce,
+) -> Result<Option<Record>, StoreError> {
     let limit = in_force.max_size.saturating_add(GLANCE);
-    let stored = link.read(limit).await?;
+    let stored = connection.read(limit).await?;
     // A record that was cut off here is not damaged, and must not be overwritten.
     if stored.len() == limit {
         in_force.check_size(limit)?;

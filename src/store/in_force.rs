@@ -15,6 +15,7 @@ use crate::audit::{Actor, Audit};
 /// Resolves once every worker has applied the policy in the cell to its open connections.
 pub type Announce = Arc<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
 
+/// The policy in force, and who must hear of the next.
 pub(super) struct InForce {
     pub cell: Arc<PolicyCell>,
     pub audit: Arc<Audit>,

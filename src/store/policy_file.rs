@@ -13,6 +13,7 @@ use crate::net::FileStamp;
 
 const MAX_SYMLINKS: usize = 40;
 
+/// The policy file, and what it held when it was last read.
 #[derive(Clone)]
 pub(super) struct PolicyFile {
     pub path: PathBuf,

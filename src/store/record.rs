@@ -23,6 +23,7 @@ use super::StoreError;
 const MAGIC: &str = "respgate-policy";
 const FORMAT: u32 = 1;
 
+/// One revision of the policy in the store.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Record {
     pub revision: u64,

@@ -8,7 +8,7 @@ use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::time::{sleep, timeout};
 
 use super::StoreError;
-use super::link::Locator;
+use super::connection::Locator;
 use crate::net::{Address, Control, Dialer, Layout, Target};
 
 const PATIENT: Duration = Duration::from_secs(3);
@@ -19,6 +19,7 @@ const RECHECK: Duration = Duration::from_secs(3);
 const SAME: &str = "is the upstream itself";
 const REPLICATED: &str = "is the upstream, or replicates with it";
 
+/// The check that the store is not the upstream.
 #[derive(Clone)]
 pub(super) struct Separation {
     upstream: Target,

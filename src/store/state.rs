@@ -15,6 +15,7 @@ use crate::audit::Actor;
 /// that a new user starts with.
 const GROWTH_PER_WORD: usize = 80;
 
+/// All that a change to the policy touches.
 pub(super) struct State {
     pub in_force: InForce,
     pub file: Option<PolicyFile>,

@@ -17,6 +17,7 @@ const POLL: Duration = Duration::from_millis(100);
 /// written can be valid, and lack its `deny` lines.
 const REST: Duration = Duration::from_millis(500);
 
+/// Notices when a file has changed and come to rest.
 pub(super) struct FileWatch {
     path: PathBuf,
     /// Of the last version that came to rest.

@@ -7,4 +7,5 @@ mod flags;
 mod invariants;
 mod login;
 mod start;
+mod structure;
 mod wire;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use respgate::internals::acl::{MirrorDialect, Peer, Policy, Principal, Settings};
-use respgate::internals::catalog::{Catalog, Command, Flags, Listing, Reach};
+use respgate::internals::catalog::{Catalog, Command, Flags, Reach};
 use respgate::internals::resp::OwnedRequest;
 
 use crate::support::*;
@@ -116,8 +116,7 @@ fn compare_on(kind: Kind, version: (u32, u32)) {
 fn is_allowed_unfiltered(user: &Principal, command: &Command, request: &OwnedRequest) -> bool {
     user.decide(command, request.as_request(), 0).is_ok()
         && match command.reach {
-            Reach::Listing(Listing::Channels | Listing::ChannelCounts) => user.sees_every_channel(),
-            Reach::Listing(_) => user.sees_every_key(Some(command), Some(0)),
+            Reach::KeyNames | Reach::ChannelNames => user.sight(command, 0).is_none(),
             _ => true,
         }
 }

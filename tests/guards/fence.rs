@@ -65,15 +65,12 @@ fn a_monitor_sees_only_what_clients_sent(kind: Kind) {
 fn a_busy_upstream_refuses_each_request_and_the_link_goes_on(kind: Kind) {
     let server = Server::with(kind, "lua-time-limit 20");
     let proxy = proxy_with(&server, "").start();
-    let mut callers = callers(&server, &proxy);
+    let mut hog = proxy.user("hog", &format!("{BROAD} script=*"));
+    let (mut callers, mut direct) = (callers(&server, &proxy), server.client());
     let steps = |reply| [READ, "GET t:k", READ, READ, "GET t:k"].map(|request| (request, reply));
     let link_of = |caller: &mut Client| link_of(&server, "eval", || caller.pipeline(&steps("own")));
     let links: Vec<_> = callers.iter_mut().map(link_of).collect();
 
-    let (mut hog, mut direct) = (
-        proxy.user("hog", &format!("{BROAD} script=*")),
-        server.client(),
-    );
     hog.send("EVAL 'while true do end' 0");
     eventually("the upstream is busy", || {
         direct.call("GET t:k").is_error_with("BUSY")

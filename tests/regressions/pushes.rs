@@ -9,6 +9,7 @@ for_each!([
 ]:
     a_listing_stays_filtered_when_a_subscriber_changes_protocol_in_a_transaction,
     a_denied_channel_stays_hidden_inside_a_transaction,
+    a_denied_message_stays_hidden_inside_a_reply,
 );
 
 /// Sends a transaction, and gives all that comes back until the connection closes.
@@ -49,4 +50,19 @@ fn a_list_that_reads_like_a_message_is_a_reply() {
     client
         .transaction(&["LRANGE list 0 -1", "SUBSCRIBE c"])
         .is("[[message] >[subscribe c 1]]");
+}
+
+fn a_denied_message_stays_hidden_inside_a_reply(kind: Kind) {
+    let server = Server::with(kind, "notify-keyspace-events KEA");
+    let policy = format!("{OPEN}deny user=reader to subscribe on &__keyspace@0__:t:hidden\n");
+    let proxy = Proxy::to(&server.address()).policy(policy).start();
+    let mut reader = proxy.user("reader", "~t:* &* +@all").speaking(3);
+    reader.is("ZADD t:hidden 1 a 2 b 3 c", "3");
+    reader.is("ZADD t:shown 1 a 2 b", "2");
+    reader.send("PSUBSCRIBE __keyspace*");
+    reader.receives("psubscribe __keyspace* 1");
+    reader.is("ZPOPMAX t:hidden", "[c 3]");
+    reader.transaction(&["ZPOPMAX t:hidden"]).is("[[b 2]]");
+    reader.is("ZPOPMAX t:shown", "[b 2]");
+    reader.receives("pmessage __keyspace* __keyspace@0__:t:shown zpopmax");
 }

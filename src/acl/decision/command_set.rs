@@ -2,6 +2,7 @@
 
 use crate::catalog::{Catalog, Command, CommandId};
 
+/// A set of commands.
 #[derive(Clone, Default)]
 pub struct CommandSet(Vec<u64>);
 

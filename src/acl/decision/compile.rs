@@ -12,10 +12,14 @@ use crate::acl::policy::DEFAULT_USER;
 use crate::acl::rules::{Client, Grants, Guard, Limits, Selector, User, expand, placeholders};
 use crate::acl::{Name, Peer, Policy};
 
+/// Roughly what a compiled user takes with no pattern, and for each, beside the pattern's index.
+const BASE_SIZE: usize = 4096;
+const PATTERN_SIZE: usize = 256;
+
 /// One policy's compiled users. A clone starts empty, because a policy is cloned to be changed.
 #[derive(Default)]
 pub struct Compiler {
-    principals: Cache<Profile, Principal>,
+    principals: Cache<PrincipalKey, Principal>,
     guards: Cache<Vec<Applying>, Guards>,
 }
 
@@ -27,9 +31,9 @@ impl Clone for Compiler {
 
 /// All that sets one client's principal apart from another's.
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct Profile {
+struct PrincipalKey {
     name: Name,
-    /// Only if a role has a placeholder for it.
+    /// Only if a role or a guard rule has a placeholder for it.
     client_name: Vec<u8>,
     guards: Vec<Applying>,
     barrier: Option<Barrier>,
@@ -59,18 +63,18 @@ impl Policy {
             let targets = guard.targets.iter().map(|(_, glob)| expand(glob, client));
             (*index, targets.collect())
         };
-        let profile = Profile {
+        let key = PrincipalKey {
             name: name.clone(),
-            client_name: match !client_name.is_empty() && self.uses_client_name(user) {
-                true => client_name.into(),
-                false => Vec::new(),
-            },
+            client_name: (client.value(b"client"))
+                .filter(|_| self.uses_client_name(user, guards.iter().map(|(_, guard)| *guard)))
+                .unwrap_or_default()
+                .into(),
             guards: guards.iter().map(applying).collect(),
             barrier: self.barrier(user, client, guards.iter().map(|(_, guard)| *guard)),
             limits: limits.fold(Limits::default(), |set, (_, later)| set.or(*later)),
         };
-        let compile = |profile: &Profile| self.compile(profile, user, client);
-        Some(self.compiler.principals.get(&profile, compile))
+        let compile = |key: &PrincipalKey| self.compile(key, user, client);
+        Some(self.compiler.principals.get(&key, compile))
     }
 
     fn held_roles<'a>(
@@ -80,13 +84,16 @@ impl Policy {
         (user.roles.iter()).filter_map(|name| self.roles.get_key_value(name))
     }
 
-    fn uses_client_name(&self, user: &User) -> bool {
+    fn uses_client_name<'a>(
+        &'a self,
+        user: &'a User,
+        guards: impl Iterator<Item = &'a Guard>,
+    ) -> bool {
         let selectors = self
             .held_roles(user)
             .flat_map(|(_, role)| role.all_selectors());
-        let mut names = selectors
-            .flat_map(Selector::patterns)
-            .flat_map(placeholders);
+        let patterns = selectors.flat_map(Selector::patterns);
+        let mut names = (patterns.chain(guards.flat_map(Guard::globs))).flat_map(placeholders);
         names.any(|name| name == b"client")
     }
 
@@ -115,7 +122,7 @@ impl Policy {
         Some(Barrier { cause, disconnect })
     }
 
-    fn compile(&self, profile: &Profile, user: &Arc<User>, client: Client<'_>) -> Principal {
+    fn compile(&self, key: &PrincipalKey, user: &Arc<User>, client: Client<'_>) -> Principal {
         let catalog = self.catalog();
         let mut grants = Vec::new();
         for (number, selector) in user.grants.all_selectors().enumerate() {
@@ -132,10 +139,18 @@ impl Policy {
         }
         grants.shrink_to_fit();
         let compile = |applying: &Vec<_>| Guards::new(self.rules.clone(), applying, catalog);
-        let has_guards = !profile.guards.is_empty();
-        let guards = has_guards.then(|| self.compiler.guards.get(&profile.guards, compile));
+        let has_guards = !key.guards.is_empty();
+        let guards = has_guards.then(|| self.compiler.guards.get(&key.guards, compile));
+        let patterns = grants.iter().flat_map(|grant| grant.selector.patterns());
+        let targets = key.guards.iter().flat_map(|(_, globs)| globs).flatten();
+        let sizes = patterns.map(<[u8]>::len).chain(targets.map(Vec::len));
+        let size: usize = sizes.map(|size| PATTERN_SIZE + 16 * size).sum();
         Principal {
-            name: profile.name.clone(),
+            private_footprint: match key.client_name.is_empty() {
+                true => 0,
+                false => BASE_SIZE + size,
+            },
+            name: key.name.clone(),
             user: user.clone(),
             roles: self
                 .held_roles(user)
@@ -145,8 +160,8 @@ impl Policy {
                 && !guards.as_ref().is_some_and(|guards| guards.can_deny()),
             grants,
             guards,
-            barrier: profile.barrier.clone(),
-            limits: profile.limits,
+            barrier: key.barrier.clone(),
+            limits: key.limits,
             catalog: catalog.clone(),
             settings: self.settings().clone(),
             mirrors: Mutex::default(),

@@ -10,6 +10,10 @@ use crate::resp::Request;
 /// The deciding rule, where it is the user's grants that fall short.
 pub const GRANTS: &str = "grants";
 
+/// Of a longer name, a denial keeps only this much.
+const LONGEST_OBJECT: usize = 64 << 10;
+
+/// What a user lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reason {
     Auth,
@@ -40,6 +44,7 @@ impl Reason {
     }
 }
 
+/// A refusal, with its reason and the rule that decided.
 #[derive(Clone, Debug)]
 pub struct Denial {
     pub reason: Reason,
@@ -74,6 +79,7 @@ impl Denial {
         let name = command.name.as_bytes();
         let usual = |reason, index| {
             let argument = request.arg(index);
+            let argument = argument.get(..LONGEST_OBJECT).unwrap_or(argument);
             let object = if index == 0 { name } else { argument };
             (reason, object, Wording::Usual(argument.into()))
         };
@@ -91,12 +97,25 @@ impl Denial {
                 let cause = "it can reach every key".into();
                 (Reason::Key, name, Wording::Because(cause))
             }
+            Failure::EveryChannel => {
+                let cause = "it shows the messages of every channel".into();
+                (Reason::Channel, name, Wording::Because(cause))
+            }
+            Failure::VettedFunction => {
+                let cause = "it could replace a function that function= lets the user run \
+                             unconfined";
+                (Reason::Key, name, Wording::Because(cause.into()))
+            }
             Failure::EveryKey(index) => {
                 let error = match request.is(index - 1, "by") {
                     true => "ERR BY option of SORT denied due to insufficient ACL permissions.",
                     false => "ERR GET option of SORT denied due to insufficient ACL permissions.",
                 };
-                (Reason::Key, request.arg(index), Wording::Error(error))
+                (
+                    Reason::Key,
+                    usual(Reason::Key, index).1,
+                    Wording::Error(error),
+                )
             }
         };
         Self {

@@ -6,17 +6,11 @@ use super::command_set::{CommandSet, named};
 use crate::acl::pattern_index::PatternIndex;
 use crate::acl::rules::{Client, Need, Selector, expand};
 use crate::acl::{Isolation, Name};
-use crate::catalog::{Catalog, ChannelUse, Command, CommandId, Malformed, Reach, Scope, Touch};
+use crate::catalog::{Catalog, ChannelKind, ChannelUse, Command, CommandId, Malformed};
+use crate::catalog::{Reach, Scope, Touch, Traits, Verb};
 use crate::resp::Request;
 
-/// Valkey's `db=` refuses these unless every database is granted.
-const ALL_DATABASE_COMMANDS: [&str; 4] = [
-    "flushall",
-    "cluster|flushslot",
-    "cluster|migrateslots",
-    "cluster|cancelslotmigrations",
-];
-
+/// One selector, ready to check requests.
 pub struct Grant {
     commands: CommandSet,
     first_arguments: Vec<(CommandId, Vec<u8>)>,
@@ -24,6 +18,10 @@ pub struct Grant {
     channels: PatternIndex<()>,
     /// The access that the pattern `*` gives.
     every_key: Need,
+    /// Whether any of its commands names or lists keys. Its key patterns are idle otherwise.
+    pub uses_keys: bool,
+    /// Likewise for channels.
+    pub uses_channels: bool,
     /// With its placeholders filled in.
     pub selector: Selector,
     /// The role that it comes from.
@@ -44,6 +42,10 @@ pub enum Failure {
     Malformed(&'static str),
     /// The request can reach any key, through this argument.
     EveryKey(usize),
+    /// It shows the messages of every channel.
+    EveryChannel,
+    /// It could replace a function that the user may run unconfined.
+    VettedFunction,
 }
 
 impl Grant {
@@ -59,6 +61,8 @@ impl Grant {
                 true => Need::all(),
                 false => every_key.map_or(Need::empty(), |(need, _)| *need),
             },
+            uses_keys: false,
+            uses_channels: false,
             selector: Selector::default(),
             role: None,
             number: 0,
@@ -66,7 +70,15 @@ impl Grant {
         for (grants, name) in &selector.commands {
             grant.apply_command_rule(*grants, name, catalog);
         }
-        Self { selector, ..grant }
+        let may_run =
+            |c: &&Command| grant.allows_command(c) || grant.first_arguments(c).next().is_some();
+        let commands = catalog.commands().iter().filter(may_run);
+        Self {
+            uses_keys: commands.clone().any(is_about_keys),
+            uses_channels: commands.clone().any(is_about_channels),
+            selector,
+            ..grant
+        }
     }
 
     /// A role's selector, with the client's values in place of its placeholders.
@@ -144,11 +156,11 @@ impl Grant {
         let mut refused = None;
         // `check` deals with malformed arguments.
         let _ = command.touches(request, |index, touch| {
-            if matches!(touch, Touch::Database(named) if !self.allows_database(Some(named))) {
+            if matches!(touch, Touch::Database(named) if !self.allows_database(named)) {
                 refused.get_or_insert(index);
             }
         });
-        if needs_all_databases(command)
+        if command.has(Traits::NEEDS_ALL_DATABASES)
             || (command.uses_selected_db && !self.allows_database(Some(db)))
         {
             refused.get_or_insert(0);
@@ -169,6 +181,9 @@ impl Grant {
         match (self.allows_every_key(Need::of(access)), has_databases) {
             (false, _) => Err(Failure::EveryKey(0)),
             (_, false) => Err(Failure::Database(0)),
+            _ if command.has(Traits::SHOWS_MESSAGES) && !self.selector.all_channels => {
+                Err(Failure::EveryChannel)
+            }
             _ => Ok(()),
         }
     }
@@ -213,7 +228,9 @@ impl Grant {
     pub fn allows_channel(&self, channel: &[u8], usage: ChannelUse) -> bool {
         self.selector.all_channels
             || match usage {
-                ChannelUse::SubscribePattern => self.selector.channels.iter().any(|c| c == channel),
+                ChannelUse::Subscribe(ChannelKind::Pattern) => {
+                    self.selector.channels.iter().any(|c| c == channel)
+                }
                 _ => self.channels.any(channel, |()| true),
             }
     }
@@ -224,7 +241,7 @@ impl Grant {
         granted.is_none_or(|granted| db.is_some_and(|db| granted.contains(&db)))
     }
 
-    fn allows_all_data(&self) -> bool {
+    pub fn allows_all_data(&self) -> bool {
         self.allows_every_key(Need::all()) && self.allows_database(None)
     }
 
@@ -238,7 +255,12 @@ impl Grant {
     }
 }
 
-pub fn needs_all_databases(command: &Command) -> bool {
-    matches!(command.reach, Reach::Everything(..))
-        && ALL_DATABASE_COMMANDS.contains(&&*command.name)
+fn is_about_keys(command: &Command) -> bool {
+    command.reach == Reach::KeyNames || (command.names_keys() && command.reach != Reach::Script)
+}
+
+fn is_about_channels(command: &Command) -> bool {
+    command.reach == Reach::ChannelNames
+        || command.has(Traits::PUBLISHES)
+        || matches!(command.verb, Verb::Subscribe(_))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::command_set::{CommandSet, named};
 use crate::acl::pattern_index::PatternIndex;
 use crate::acl::rules::{Guard, Kinds, Rules, TargetKind, awaits_upstream};
-use crate::catalog::{Catalog, Command, Flags, Reach, Touch};
+use crate::catalog::{Catalog, Command, Flags, Reach, Touch, Verb};
 use crate::resp::Request;
 
 /// A rule's index in the policy, and its targets with their placeholders filled in.
@@ -27,17 +27,19 @@ pub struct Probe<'a> {
     pub db: Option<u32>,
 }
 
+/// What one try of the rules is about.
 #[derive(Clone, Copy)]
 pub enum Object<'a> {
     Nothing,
     Named(TargetKind, &'a [u8]),
     /// Whichever one the command may be given.
     Any(TargetKind),
-    /// Keys that the command reaches without naming them. It can do to them what other commands
-    /// do, so a `deny` of those commands on keys matches too.
-    UnnamedKeys,
+    /// Keys or channels that the command reaches without naming them. It can do to them what
+    /// other commands do, so a `deny` of those commands on such targets matches too.
+    Unnamed(TargetKind),
 }
 
+/// The guard rules that apply to one client.
 pub struct Guards {
     rules: Arc<Rules>,
     compiled: Vec<Compiled>,
@@ -57,7 +59,7 @@ struct Compiled {
     index: usize,
     commands: CommandSet,
     kinds: Kinds,
-    /// The kinds of access to keys that its commands stand for.
+    /// The kinds of access that its commands stand for.
     implied: Kinds,
     /// By `TargetKind`: whether it has such a target, and whether one matches every name.
     has_target: [bool; 3],
@@ -141,6 +143,16 @@ impl Guards {
         guards.flat_map(|guard| guard.databases.iter().flatten().copied())
     }
 
+    /// Whether a rule about reading keys holds in some databases only.
+    pub fn read_by_database(&self) -> bool {
+        self.compiled.iter().any(|rule| {
+            let guard = self.guard(rule);
+            guard.databases.is_some()
+                && (guard.targets.is_empty() || rule.has_target[TargetKind::Key as usize])
+                && (rule.kinds | rule.implied).contains(Kinds::READ)
+        })
+    }
+
     /// A quick way to know that no rule matches, as for most requests. False says nothing.
     #[inline]
     pub fn ignore(&self, command: &Command, request: Request<'_>) -> bool {
@@ -213,7 +225,7 @@ impl Guards {
                 return first;
             }
             Object::Any(target) => (target as usize, false),
-            Object::UnnamedKeys => (TargetKind::Key as usize, true),
+            Object::Unnamed(target) => (target as usize, true),
         };
         for (rule, place) in self.compiled.iter().zip(0..) {
             match self.guard(rule).denies {
@@ -251,6 +263,7 @@ impl Compiled {
         let implied = |command: &&Command| match command.reach {
             Reach::Named if command.flags.contains(Flags::WRITE) => Kinds::WRITE,
             Reach::Named if command.uses_selected_db => Kinds::READ,
+            _ if matches!(command.verb, Verb::Subscribe(_)) => Kinds::SUBSCRIBE,
             _ => Kinds::empty(),
         };
         Self {

@@ -4,18 +4,14 @@
 
 use std::sync::Arc;
 
-use super::grant::{Grant, needs_all_databases};
+use super::grant::Grant;
 use super::guards::Object;
 use super::{Principal, may_shadow, unnamed_reach};
 use crate::acl::rules::{Kinds, Need, Selector, Style, TargetKind, enclose};
 use crate::acl::{MirrorDialect, Name};
-use crate::catalog::{Command, Flags, Handling, Listing, Reach, Scope};
+use crate::catalog::{Command, Flags, Reach, Scope, Traits, Verb};
 
-/// The proxy has checked these before it sends them, and no script can call them.
-const CARRIERS: &str =
-    "eval evalsha eval_ro evalsha_ro fcall fcall_ro multi exec discard watch unwatch hello";
-const DATABASE_CHANGERS: [&str; 4] = ["select", "move", "copy", "swapdb"];
-
+/// The rights of an upstream user that confines one user's scripts.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct MirrorRules {
     pub owner: Name,
@@ -29,7 +25,7 @@ impl Principal {
         let dialect = self.settings.mirrors.as_deref()?;
         let class = self.singled_out_databases().find(|named| *named == db);
         let build = || {
-            let mirror = Mirror {
+            let mirror = MirrorDraft {
                 principal: self,
                 dialect,
                 db,
@@ -47,13 +43,13 @@ impl Principal {
     }
 }
 
-struct Mirror<'a> {
+struct MirrorDraft<'a> {
     principal: &'a Principal,
     dialect: &'a MirrorDialect,
     db: u32,
 }
 
-impl Mirror<'_> {
+impl MirrorDraft<'_> {
     fn rules(&self) -> Option<Vec<Vec<u8>>> {
         if self.principal.user.shadow {
             let everything = Grant::new(Selector::everything(), &self.principal.catalog);
@@ -92,7 +88,7 @@ impl Mirror<'_> {
             let rule = format!("+{}", command.name).into_bytes();
             if !self.is_offered(command) {
                 continue;
-            } else if CARRIERS.split(' ').any(|name| *name == *command.name) {
+            } else if command.has(Traits::CARRIES_SCRIPTS) {
                 words.push(rule);
             } else if !self.is_confined(command, grant) || !self.passes_guards(command) {
                 continue;
@@ -122,29 +118,32 @@ impl Mirror<'_> {
     /// Whether the upstream's own check keeps the command within `grant`.
     fn is_confined(&self, command: &Command, grant: &Grant) -> bool {
         let principal = self.principal;
-        if command.handling == Handling::Proxy && command.flags.contains(Flags::NOSCRIPT) {
+        let is_relayed = matches!(command.verb, Verb::Relay(_) | Verb::Blocking);
+        if !is_relayed && command.flags.contains(Flags::NOSCRIPT) {
             return false;
         }
         if principal.user.shadow {
             return may_shadow(command, &principal.catalog);
         }
-        let name = &*command.name;
-        if DATABASE_CHANGERS.contains(&name) && principal.singled_out_databases().next().is_some() {
+        let has_databases = principal.singled_out_databases().next().is_some();
+        if command.has(Traits::CROSSES_DATABASES) && has_databases {
             return false;
         }
         match command.reach {
-            Reach::Listing(Listing::Channels | Listing::ChannelCounts) => {
-                grant.selector.all_channels && principal.sees_every_channel()
+            Reach::ChannelNames => {
+                grant.selector.all_channels && principal.sight(command, self.db).is_none()
             }
-            Reach::Listing(_) => grant.allows_every_key(Need::READ),
-            // Servers check no key at all of a PFMERGE that has no source.
-            _ if command.misleads_key_specs() || name == "pfmerge" => {
+            Reach::KeyNames => grant.allows_every_key(Need::READ),
+            _ if command.misleads_key_specs() || command.has(Traits::HIDES_KEYS) => {
                 grant.allows_every_key(Need::all())
             }
-            // Some releases take a BITFIELD for a read if its last operation is one.
-            _ if name == "bitfield" => !splits_access(grant),
-            _ if is_publishing(command) => self.has_channels() || grant.selector.all_channels,
-            _ if needs_all_databases(command) && !grant.allows_database(None) => false,
+            // The upstream lets a request pass in which it finds no key.
+            Reach::Named if command.may_omit_keys() => grant.allows_all_data(),
+            _ if command.has(Traits::HIDES_WRITES) => !splits_access(grant),
+            _ if command.has(Traits::PUBLISHES) => {
+                self.has_channels() || grant.selector.all_channels
+            }
+            _ if command.has(Traits::NEEDS_ALL_DATABASES) && !grant.allows_database(None) => false,
             _ => grant.check_reach(command, self.db).is_ok(),
         }
     }
@@ -161,26 +160,28 @@ impl Mirror<'_> {
             false => Kinds::KEYS,
         };
         match command.reach {
-            _ if is_publishing(command) => passes(Object::Any(TargetKind::Channel), Kinds::PUBLISH),
+            _ if command.has(Traits::PUBLISHES) => {
+                passes(Object::Any(TargetKind::Channel), Kinds::PUBLISH)
+            }
             Reach::Named => {
                 let keys = match command.misleads_key_specs() {
-                    true => Object::UnnamedKeys,
+                    true => Object::Unnamed(TargetKind::Key),
                     false => Object::Any(TargetKind::Key),
                 };
-                // Of the commands of streams, whose names start with X, some name a group.
                 let group = Object::Any(TargetKind::ConsumerGroup);
-                passes(keys, kinds) && (!command.name.starts_with('x') || passes(group, kinds))
+                passes(keys, kinds) && (!command.names_groups() || passes(group, kinds))
             }
             _ if !passes(Object::Nothing, Kinds::empty()) => false,
-            Reach::Nothing | Reach::Listing(Listing::Channels | Listing::ChannelCounts) => true,
-            Reach::Listing(_) => passes(Object::Any(TargetKind::Key), Kinds::READ),
-            _ => passes(Object::UnnamedKeys, Kinds::KEYS),
+            _ if command.has(Traits::SHOWS_MESSAGES)
+                && !passes(Object::Unnamed(TargetKind::Channel), Kinds::SUBSCRIBE) =>
+            {
+                false
+            }
+            Reach::Nothing | Reach::ChannelNames => true,
+            Reach::KeyNames => passes(Object::Any(TargetKind::Key), Kinds::READ),
+            _ => passes(Object::Unnamed(TargetKind::Key), Kinds::KEYS),
         }
     }
-}
-
-fn is_publishing(command: &Command) -> bool {
-    matches!(&*command.name, "publish" | "spublish")
 }
 
 /// Whether it has `%R~` or `%W~` patterns that matter.

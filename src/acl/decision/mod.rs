@@ -20,16 +20,17 @@ use parking_lot::Mutex;
 pub(super) use compile::Compiler;
 pub(super) use denial::GRANTS;
 pub use denial::{Denial, Reason};
-pub(super) use grant::{Grant, needs_all_databases};
+pub(super) use grant::Grant;
 pub use mirror::MirrorRules;
 pub use permit::{Finding, Permit};
 pub(super) use script::Script;
+pub use visibility::Sight;
 
 use self::grant::Failure;
 use self::guards::{Guards, Object, Probe};
 use super::rules::{Grants, Guard, Kinds, Limits, TargetKind, User};
-use super::{Name, Settings};
-use crate::catalog::{Access, Catalog, Command, Flags, Malformed, Reach, Scope};
+use super::{Isolation, Name, Settings};
+use crate::catalog::{Access, Catalog, Command, Flags, Malformed, Reach, Scope, Traits, Verb};
 use crate::resp::Request;
 
 /// Immutable, and shared by the clients of a user that the policy cannot tell apart.
@@ -41,6 +42,7 @@ pub struct Principal {
     grants: Vec<Grant>,
     guards: Option<Arc<Guards>>,
     is_unrestricted: bool,
+    private_footprint: usize,
     barrier: Option<Barrier>,
     limits: Limits,
     catalog: Arc<Catalog>,
@@ -103,6 +105,10 @@ impl Principal {
         {
             self.pass_guards(guards, command, db, &mut permit)?;
         }
+        if command.has(Traits::LOADS_FUNCTIONS) && self.gains_by_loading_functions() {
+            let failure = Failure::VettedFunction;
+            return Err(Denial::new(&self.name, failure, command, request));
+        }
         if command.reach == Reach::Script && !self.runs_unconfined(command, request) {
             permit.notes().mirror = Some(self.confine(command, request, db)?);
         }
@@ -164,9 +170,32 @@ impl Principal {
     }
 
     pub(super) fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
-        self.is_unrestricted
-            || self.holdings().any(|grants| grants.scripts.all)
-            || self.vets(command, request)
+        self.runs_any_script() || self.vets(command, request)
+    }
+
+    fn runs_any_script(&self) -> bool {
+        self.is_unrestricted || self.holdings().any(|grants| grants.scripts.all)
+    }
+
+    /// `function=` vets a name, so whoever may also load functions could run anything unconfined.
+    pub(super) fn gains_by_loading_functions(&self) -> bool {
+        let mut vetted = self.holdings().map(|grants| &grants.scripts.functions);
+        !self.runs_any_script() && vetted.any(|names| !names.is_empty())
+    }
+
+    /// Whether any key, channel or database is kept from the user, by its grants or by a guard rule.
+    pub fn is_confined(&self) -> bool {
+        let holds_all = |grant: &Grant| {
+            grant.uses_keys && grant.allows_all_data() && grant.selector.all_channels
+        };
+        let is_strict = self.settings.isolation == Isolation::Strict;
+        (is_strict && !self.grants.iter().any(holds_all))
+            || self.guards.as_ref().is_some_and(|guards| guards.can_deny())
+    }
+
+    /// Roughly the memory that it takes, if it was compiled for one client's name.
+    pub fn private_footprint(&self) -> usize {
+        self.private_footprint
     }
 
     fn vets(&self, command: &Command, request: Request<'_>) -> bool {
@@ -198,8 +227,8 @@ impl Principal {
         let refusal = || Denial::new(&self.name, Failure::EveryKey(0), command, request);
         let probe = Probe {
             command,
-            object: Object::UnnamedKeys,
-            kinds: match command.name.ends_with("_ro") {
+            object: Object::Unnamed(TargetKind::Key),
+            kinds: match command.flags.contains(Flags::READONLY) {
                 true => Kinds::READ,
                 false => Kinds::KEYS,
             },
@@ -306,7 +335,8 @@ fn guard_failure(guard: &Guard, by_command: bool, probe: Probe<'_>, index: usize
         _ if by_command => Failure::Database(0),
         Object::Named(TargetKind::Channel, _) => Failure::Channel(index),
         Object::Named(..) => Failure::Key(index),
-        Object::Any(_) | Object::UnnamedKeys => Failure::EveryKey(index),
+        Object::Unnamed(TargetKind::Channel) => Failure::EveryChannel,
+        Object::Any(_) | Object::Unnamed(_) => Failure::EveryKey(index),
     }
 }
 
@@ -323,6 +353,6 @@ pub(super) fn unnamed_reach(command: &Command) -> Option<(Access, Scope)> {
 /// Whether `shadow` may set a denial of this command aside.
 fn may_shadow(command: &Command, catalog: &Catalog) -> bool {
     let is_in = |name: &[u8]| catalog.category(name).is_some_and(|c| command.is_in(c));
-    !(is_in(b"admin") || is_in(b"dangerous") || command.family() == "acl")
+    !(is_in(b"admin") || is_in(b"dangerous") || matches!(command.verb, Verb::Acl(_)))
         && unnamed_reach(command).is_none()
 }

@@ -12,6 +12,7 @@ pub struct Permit<'r> {
     notes: Option<Box<Notes>>,
 }
 
+/// What a permit says beyond yes.
 #[derive(Default)]
 pub(super) struct Notes {
     pub mirror: Option<Arc<MirrorRules>>,

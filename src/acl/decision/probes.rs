@@ -2,7 +2,7 @@
 
 use super::guards::{Object, Probe};
 use crate::acl::rules::{Kinds, TargetKind};
-use crate::catalog::{ChannelUse, Command, Malformed, Scope, Touch};
+use crate::catalog::{ChannelUse, Command, Malformed, Scope, Touch, Traits};
 use crate::resp::Request;
 
 /// Calls `visit` with each try, and the index of the argument that it is about.
@@ -29,20 +29,29 @@ pub fn for_request<'a>(
     let read = command.touches(request, |index, touch| match touch {
         Touch::Database(number) => databases = [Some((index, number)), databases[0]],
         Touch::Key(access) => {
-            let (key, mut kinds) = (named(TargetKind::Key, index), Kinds::of(access));
+            let key = named(TargetKind::Key, index);
+            let mut kinds = Kinds::of(command.effect_on_key(access, request));
             key_kinds |= kinds;
             if let Some((_, destination)) = databases[0]
                 && kinds.intersects(Kinds::WRITE)
             {
-                probe(index, key, kinds | Kinds::INSERT, Some(destination));
-                if &*command.name != "move" {
+                probe(index, key, kinds | Kinds::INSERT, destination);
+                if !command.has(Traits::MOVES_KEY) {
                     return;
                 }
                 kinds |= Kinds::DELETE;
             }
             probe(index, key, kinds, Some(db));
         }
-        Touch::AnyKey(access) => probe(index, Object::UnnamedKeys, Kinds::of(access), Some(db)),
+        Touch::AnyKey(access) => {
+            let db = databases[0].map_or(Some(db), |(_, named)| named);
+            probe(
+                index,
+                Object::Unnamed(TargetKind::Key),
+                Kinds::of(access),
+                db,
+            );
+        }
         Touch::Channel(usage) => {
             has_channel = true;
             probe(
@@ -68,25 +77,31 @@ pub fn for_request<'a>(
         let places = match (reach, databases) {
             (Some((_, Scope::All)), _) => [Some((0, None)), None],
             (_, [None, _]) => [Some((0, Some(db))), None],
-            _ => databases.map(|named| named.map(|(index, number)| (index, Some(number)))),
+            _ => databases,
         };
         for (index, db) in places.into_iter().flatten() {
             if names_nothing {
                 probe(index, Object::Nothing, Kinds::empty(), db);
             }
             if let Some((access, _)) = reach {
-                probe(0, Object::UnnamedKeys, Kinds::of(access), db);
+                probe(0, Object::Unnamed(TargetKind::Key), Kinds::of(access), db);
             }
         }
+    }
+    if command.has(Traits::SHOWS_MESSAGES) {
+        probe(
+            0,
+            Object::Unnamed(TargetKind::Channel),
+            Kinds::SUBSCRIBE,
+            None,
+        );
     }
     read
 }
 
-pub fn kind_of(usage: ChannelUse) -> Kinds {
+fn kind_of(usage: ChannelUse) -> Kinds {
     match usage {
         ChannelUse::Publish => Kinds::PUBLISH,
-        ChannelUse::Subscribe | ChannelUse::SubscribeShard | ChannelUse::SubscribePattern => {
-            Kinds::SUBSCRIBE
-        }
+        ChannelUse::Subscribe(_) => Kinds::SUBSCRIBE,
     }
 }

@@ -4,9 +4,10 @@ use bstr::ByteSlice;
 use sha1::{Digest, Sha1};
 
 use crate::acl::rules::Scripts;
-use crate::catalog::Command;
+use crate::catalog::{Command, ScriptForm};
 use crate::resp::Request;
 
+/// The script that a request runs.
 pub enum Script<'a> {
     Digest([u8; 20]),
     Function(&'a [u8]),
@@ -17,11 +18,13 @@ pub enum Script<'a> {
 impl<'a> Script<'a> {
     pub fn called_by(command: &Command, request: Request<'a>) -> Self {
         let (argument, mut digest) = (request.arg(1), [0; 20]);
-        match &*command.name {
-            "eval" | "eval_ro" => Self::Digest(Sha1::digest(argument).into()),
-            "fcall" | "fcall_ro" => Self::Function(argument),
-            _ if hex::decode_to_slice(argument, &mut digest).is_ok() => Self::Digest(digest),
-            _ => Self::Unidentified,
+        match command.script {
+            Some(ScriptForm::Text) => Self::Digest(Sha1::digest(argument).into()),
+            Some(ScriptForm::Function) => Self::Function(argument),
+            Some(ScriptForm::Digest) if hex::decode_to_slice(argument, &mut digest).is_ok() => {
+                Self::Digest(digest)
+            }
+            Some(ScriptForm::Digest) | None => Self::Unidentified,
         }
     }
 

@@ -2,14 +2,65 @@
 //!
 //! `shadow` hides nothing: a filtered reply would break an application and leave no trace.
 
+use bstr::ByteSlice;
+
+use super::Principal;
 use super::grant::Grant;
 use super::guards::{Object, Probe};
-use super::{Principal, probes};
 use crate::acl::Isolation;
+use crate::acl::glob::{cover, stem};
 use crate::acl::rules::{Kinds, Need, TargetKind};
-use crate::catalog::{ChannelUse, Command, Flags, Reach};
+use crate::catalog::{ChannelKind, ChannelUse, Command, Flags, Listing, Reach, Verb};
+use crate::resp::parse_integer;
+
+/// No rule can name this database, so it stands for all that none does name.
+const OTHER_DATABASES: u32 = u32::MAX;
+
+/// The part of a listing that a user may see.
+#[derive(Clone, Copy)]
+pub struct Sight<'a> {
+    user: &'a Principal,
+    command: &'a Command,
+    db: u32,
+}
+
+impl Sight<'_> {
+    pub fn shows(self, name: &[u8]) -> bool {
+        match self.command.reach {
+            Reach::KeyNames => self.user.sees_key(Some(self.command), Some(self.db), name),
+            _ => self.user.sees_channel(name),
+        }
+    }
+
+    /// At most `most` globs that match every name that it shows, and as few others as they can.
+    pub fn globs(self, most: usize) -> Vec<Vec<u8>> {
+        let globs = match self.command.reach {
+            Reach::KeyNames => self.user.readable_globs(Some(self.db)),
+            _ => self.user.channel_globs(),
+        };
+        cover(globs, most)
+    }
+}
 
 impl Principal {
+    /// `None` if the command is no listing, or if nothing in its reply is hidden from the user.
+    #[inline]
+    pub fn sight<'a>(&'a self, command: &'a Command, db: u32) -> Option<Sight<'a>> {
+        let sees_all = match command.reach {
+            Reach::KeyNames => self.sees_every_key(Some(command), Some(db)),
+            // The channel of a keyspace notification holds the name of a key.
+            Reach::ChannelNames if command.verb == Verb::List(Listing::Channels) => {
+                let sees_keys = |db| self.sees_every_key(None, Some(db));
+                self.sees_every_channel() && self.distinct_databases().all(sees_keys)
+            }
+            Reach::ChannelNames => self.sees_every_channel(),
+            Reach::Named | Reach::Nothing | Reach::Script => true,
+            Reach::Everything(..) | Reach::Unclassified => true,
+        };
+        let user = self;
+        (!sees_all).then_some(Sight { user, command, db })
+    }
+
     /// `via` is the listing command, or `None` for a notification. `db` is `None` for an
     /// invalidation, which names no database and must arrive if the key can be read in any.
     pub fn sees_every_key(&self, via: Option<&Command>, db: Option<u32>) -> bool {
@@ -29,50 +80,122 @@ impl Principal {
         object: Object<'_>,
         holds: impl Fn(&Grant) -> bool,
     ) -> bool {
-        /// No rule can name this database, so it stands for all that none does name.
-        const OTHERS: u32 = u32::MAX;
         let sees_in = |db| {
-            self.sees(|grant| grant.allows_database(Some(db)) && holds(grant))
+            (self.ignores_patterns() || self.key_grants(Some(db)).any(&holds))
                 && self.guards_show_key(via, object, Some(db))
         };
         match db {
             Some(db) => sees_in(db),
-            None => sees_in(OTHERS) || self.singled_out_databases().any(sees_in),
+            None => self.distinct_databases().any(sees_in),
         }
     }
 
-    pub fn sees_every_channel(&self) -> bool {
-        let any = Object::Any(TargetKind::Channel);
-        self.sees(|grant| grant.selector.all_channels)
-            && self.guards_pass_channel(ChannelUse::Subscribe, any, None)
+    /// Whether the user sees the same names in each of the first `count` databases. A broadcast
+    /// of invalidations is about all of them, and does not say which one it means.
+    pub fn sees_databases_alike(&self, count: u32) -> bool {
+        let globs = |db| {
+            let mut globs = self.readable_globs(Some(db));
+            globs.sort_unstable();
+            globs.dedup();
+            globs
+        };
+        let is_named = |db: &u32| self.singled_out_databases().any(|named| named == *db);
+        let named = self.singled_out_databases().filter(|db| *db < count);
+        let mut databases = named.chain((0..count).find(|db| !is_named(db)));
+        let (first, is_guarded) = (globs(0), self.guards_read_by_database());
+        count == 1 || (!is_guarded && databases.all(|db| globs(db) == first))
     }
 
-    pub fn sees_channel(&self, channel: &[u8]) -> bool {
-        let named = Object::Named(TargetKind::Channel, channel);
-        self.sees(|grant| grant.allows_channel(channel, ChannelUse::Subscribe))
-            && self.guards_pass_channel(ChannelUse::Subscribe, named, None)
+    /// False if the user's grants show no key that begins with `prefix`.
+    pub fn may_see_keys_under(&self, prefix: &[u8]) -> bool {
+        let mut stems = self.readable_globs(None).into_iter().map(stem);
+        stems.any(|stem| stem.starts_with(prefix) || prefix.starts_with(&stem))
+    }
+
+    fn sees_every_channel(&self) -> bool {
+        let any = Object::Any(TargetKind::Channel);
+        self.channel_globs() == [b"*"] && self.guards_pass_channel(ChannelKind::Plain, any, None)
+    }
+
+    fn sees_channel(&self, channel: &[u8]) -> bool {
+        let (kind, named) = (
+            ChannelKind::Plain,
+            Object::Named(TargetKind::Channel, channel),
+        );
+        let holds = |grant: &Grant| {
+            grant.uses_channels && grant.allows_channel(channel, ChannelUse::Subscribe(kind))
+        };
+        (self.ignores_patterns() || self.grants.iter().any(holds))
+            && self.guards_pass_channel(kind, named, None)
+            && self.sees_subject(channel, None)
     }
 
     /// Whether an open subscription survives a change. As in Redis, losing the command alone does
     /// not end it.
-    pub fn may_keep(&self, usage: ChannelUse, subscription: &[u8], db: u32) -> bool {
+    pub fn may_keep(&self, kind: ChannelKind, subscription: &[u8], db: u32) -> bool {
         let named = Object::Named(TargetKind::Channel, subscription);
-        let is_granted = |grant: &Grant| grant.allows_channel(subscription, usage);
+        let is_granted = |grant: &Grant| {
+            (grant.role.is_none() || grant.uses_channels)
+                && grant.allows_channel(subscription, ChannelUse::Subscribe(kind))
+        };
         (self.user.shadow || self.grants.iter().any(is_granted))
-            && self.guards_pass_channel(usage, named, Some(db))
+            && self.guards_pass_channel(kind, named, Some(db))
     }
 
-    /// Whether a message may be delivered through a pattern subscription.
-    pub fn may_receive(&self, channel: &[u8], db: u32) -> bool {
+    /// Whether a message may be delivered through this kind of subscription.
+    pub fn may_receive(&self, kind: ChannelKind, channel: &[u8], message: &[u8], db: u32) -> bool {
         let named = Object::Named(TargetKind::Channel, channel);
-        self.guards_pass_channel(ChannelUse::SubscribePattern, named, Some(db))
+        self.sees_subject(channel, Some(message)) && self.guards_pass_channel(kind, named, Some(db))
     }
 
-    /// A selector without commands gives access to nothing, whatever its patterns.
-    fn sees(&self, holds: impl Fn(&Grant) -> bool) -> bool {
-        self.user.shadow
-            || self.settings.isolation == Isolation::Redis
-            || (self.grants.iter()).any(|grant| grant.has_commands() && holds(grant))
+    /// Whether the user may know of the key that a keyspace notification is about.
+    fn sees_subject(&self, channel: &[u8], message: Option<&[u8]>) -> bool {
+        match keyspace_event(channel) {
+            Some((b"keyspace", db, key)) => self.sees_key(None, Some(db), key),
+            Some((b"keyevent", db, _)) => message.is_none_or(|k| self.sees_key(None, Some(db), k)),
+            // A newer kind of notification, whose key could be anywhere in it.
+            Some((_, db, _)) => self.sees_every_key(None, Some(db)),
+            None => true,
+        }
+    }
+
+    fn ignores_patterns(&self) -> bool {
+        self.user.shadow || self.settings.isolation == Isolation::Redis
+    }
+
+    /// One database of each kind that the rules tell apart.
+    fn distinct_databases(&self) -> impl Iterator<Item = u32> {
+        std::iter::once(OTHER_DATABASES).chain(self.singled_out_databases())
+    }
+
+    /// The grants that can touch keys in this database, or in any.
+    fn key_grants(&self, db: Option<u32>) -> impl Iterator<Item = &Grant> {
+        let holds_there = move |grant: &Grant| db.is_none() || grant.allows_database(db);
+        (self.grants.iter()).filter(move |grant| grant.uses_keys && holds_there(grant))
+    }
+
+    fn readable_globs(&self, db: Option<u32>) -> Vec<&[u8]> {
+        let reads_all = |grant: &Grant| grant.allows_every_key(Need::READ);
+        if self.ignores_patterns() || self.key_grants(db).any(reads_all) {
+            return vec![b"*"];
+        }
+        let patterns = self.key_grants(db).flat_map(|grant| &grant.selector.keys);
+        let readable = patterns.filter(|(need, _)| need.contains(Need::READ));
+        readable.map(|(_, glob)| glob.as_slice()).collect()
+    }
+
+    fn channel_globs(&self) -> Vec<&[u8]> {
+        let grants = self.grants.iter().filter(|grant| grant.uses_channels);
+        if self.ignores_patterns() || grants.clone().any(|grant| grant.selector.all_channels) {
+            return vec![b"*"];
+        }
+        let patterns = grants.flat_map(|grant| &grant.selector.channels);
+        patterns.map(Vec::as_slice).collect()
+    }
+
+    fn guards_read_by_database(&self) -> bool {
+        let guards = self.guards.as_ref().filter(|_| !self.user.shadow);
+        guards.is_some_and(|guards| guards.can_deny() && guards.read_by_database())
     }
 
     /// With no listing command to ask about, a key shows if any command may read it.
@@ -86,15 +209,9 @@ impl Principal {
         }
     }
 
-    fn guards_pass_channel(&self, usage: ChannelUse, object: Object<'_>, db: Option<u32>) -> bool {
-        let name: &[u8] = match usage {
-            ChannelUse::Publish => b"publish",
-            ChannelUse::Subscribe => b"subscribe",
-            ChannelUse::SubscribeShard => b"ssubscribe",
-            ChannelUse::SubscribePattern => b"psubscribe",
-        };
-        let passes = |command| self.guards_pass(command, object, probes::kind_of(usage), db);
-        self.guards.is_none() || self.catalog.find(name).is_some_and(passes)
+    fn guards_pass_channel(&self, kind: ChannelKind, object: Object<'_>, db: Option<u32>) -> bool {
+        let passes = |command| self.guards_pass(command, object, Kinds::SUBSCRIBE, db);
+        self.guards.is_none() || self.catalog.subscriber(kind).is_some_and(passes)
     }
 
     /// Whether no guard rule is enforced against this access.
@@ -113,4 +230,12 @@ impl Principal {
         };
         self.user.shadow || !self.guards.as_ref().is_some_and(|all| all.denies(probe))
     }
+}
+
+/// Splits `__keyspace@0__:name` into its kind, its database and its name.
+fn keyspace_event(channel: &[u8]) -> Option<(&[u8], u32, &[u8])> {
+    let (kind, rest) = channel.strip_prefix(b"__")?.split_once_str("@")?;
+    let (db, name) = rest.split_once_str("__:")?;
+    let db = parse_integer(db)?.try_into().ok()?;
+    kind.contains_str("key").then_some((kind, db, name))
 }

@@ -3,10 +3,10 @@
 use bstr::ByteSlice;
 
 use super::{Case, Explanation, shown};
-use crate::acl::decision::{GRANTS, Script, needs_all_databases, unnamed_reach};
+use crate::acl::decision::{GRANTS, Script, unnamed_reach};
 use crate::acl::rules::{Need, Selector, literal_glob};
 use crate::acl::{Denial, Edit, Isolation};
-use crate::catalog::{ChannelUse, Reach, Scope, Touch};
+use crate::catalog::{ChannelKind, ChannelUse, Reach, Scope, Touch, Traits};
 
 impl Case<'_> {
     /// Asks the decision itself, with the missing grants in place, what else stands in the way.
@@ -58,7 +58,12 @@ impl Case<'_> {
         let reach = unnamed_reach(command).filter(|_| is_strict);
         let mut every_key = reach.map_or(Need::empty(), |(access, _)| Need::of(access));
         let mut databases = Vec::from_iter(command.uses_selected_db.then_some(self.db));
+        let mut every_database =
+            command.has(Traits::NEEDS_ALL_DATABASES) || matches!(reach, Some((_, Scope::All)));
         let mut rules: Vec<Vec<u8>> = Vec::new();
+        if is_strict && command.has(Traits::SHOWS_MESSAGES) && !root.selector.all_channels {
+            rules.push("&*".into());
+        }
         if !root.allows_call(command, self.request) {
             rules.push(format!("+{}", command.name).into());
         }
@@ -69,12 +74,13 @@ impl Case<'_> {
                 }
                 Touch::Channel(usage) if !root.allows_channel(argument, usage) => {
                     rules.push(match usage {
-                        ChannelUse::SubscribePattern => [b"&", argument].concat(),
+                        ChannelUse::Subscribe(ChannelKind::Pattern) => [b"&", argument].concat(),
                         _ => [b"&", &literal_glob(argument)[..]].concat(),
                     });
                 }
                 Touch::AnyKey(access) => every_key |= Need::of(access),
-                Touch::Database(number) => databases.push(number),
+                Touch::Database(Some(number)) => databases.push(number),
+                Touch::Database(None) => every_database = true,
                 _ => {}
             }
         }
@@ -82,12 +88,15 @@ impl Case<'_> {
             rules.push(every_key.rule(b"*"));
         }
         if let Some(granted) = &root.selector.databases {
-            if needs_all_databases(command) || matches!(reach, Some((_, Scope::All))) {
+            if every_database {
                 rules.push("alldbs".into());
             } else if !databases.iter().all(|number| granted.contains(number)) {
                 let all = granted.iter().copied().chain(databases).collect();
                 rules.push(Selector::database_rule(&all).into());
             }
+        }
+        if command.has(Traits::LOADS_FUNCTIONS) && self.principal.gains_by_loading_functions() {
+            rules.push("script=*".into());
         }
         // No pattern may follow `&*`.
         rules.sort_by_key(|rule| rule == b"&*");

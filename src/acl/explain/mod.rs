@@ -10,10 +10,11 @@ use super::decision::{GRANTS, Grant, unnamed_reach};
 use super::rules::Kinds;
 use super::{Denial, Peer, Permit, Policy, Principal};
 use crate::catalog::{
-    Access, ChannelUse, Command, Flags, Listing, Reach, Scope, Touch, Unresolved,
+    Access, ChannelKind, ChannelUse, Command, Flags, Reach, Scope, Touch, Traits, Unresolved,
 };
 use crate::resp::Request;
 
+/// A decision, its reasons, and what would change it.
 #[derive(Debug, Default, Serialize)]
 pub struct Explanation {
     pub allowed: bool,
@@ -133,15 +134,19 @@ impl<'a> Case<'a> {
 
     fn touches(self) -> Vec<String> {
         let describe = |(argument, touch): (&[u8], Touch)| match (shown(argument), touch) {
-            (key, Touch::Key(access)) => format!("key '{key}' ({})", kinds(access)),
+            (key, Touch::Key(declared)) => {
+                let access = self.command.effect_on_key(declared, self.request);
+                format!("key '{key}' ({})", kinds(access))
+            }
             (_, Touch::AnyKey(access)) => format!("any key ({})", kinds(access)),
             (name, Touch::Channel(ChannelUse::Publish)) => format!("channel '{name}' (publish)"),
-            (name, Touch::Channel(ChannelUse::Subscribe | ChannelUse::SubscribeShard)) => {
-                format!("channel '{name}' (subscribe)")
+            (glob, Touch::Channel(ChannelUse::Subscribe(ChannelKind::Pattern))) => {
+                format!("channels that match '{glob}' (subscribe)")
             }
-            (glob, Touch::Channel(_)) => format!("channels that match '{glob}' (subscribe)"),
+            (name, Touch::Channel(_)) => format!("channel '{name}' (subscribe)"),
             (name, Touch::ConsumerGroup) => format!("consumer group '{name}'"),
-            (number, Touch::Database(_)) => format!("database {number}"),
+            (number, Touch::Database(Some(_))) => format!("database {number}"),
+            (_, Touch::Database(None)) => "any database".into(),
         };
         let mut touches: Vec<_> = self.arguments().into_iter().map(describe).collect();
         touches.extend(match (self.command.reach, unnamed_reach(self.command)) {
@@ -150,9 +155,11 @@ impl<'a> Case<'a> {
             }
             (_, Some((access, _))) => Some(format!("every key ({})", kinds(access))),
             (Reach::Script, _) => Some("whatever the script calls".into()),
-            (Reach::Listing(_), _) => Some("the names that it lists".into()),
+            (Reach::KeyNames | Reach::ChannelNames, _) => Some("the names that it lists".into()),
             _ => touches.is_empty().then(|| "no key or channel".into()),
         });
+        let shows_messages = self.command.has(Traits::SHOWS_MESSAGES);
+        touches.extend(shows_messages.then(|| "every channel (subscribe)".into()));
         touches
     }
 
@@ -170,10 +177,6 @@ impl<'a> Case<'a> {
         explanation
             .because
             .extend(granted.into_iter().chain(exempted));
-        let is_filtered = |listing| match listing {
-            Listing::Channels | Listing::ChannelCounts => !self.principal.sees_every_channel(),
-            _ => !(self.principal).sees_every_key(Some(self.command), Some(self.db)),
-        };
         let note = match self.command.reach {
             Reach::Script if permit.mirror().is_some() => {
                 "the script runs as a mirror user, so the upstream checks each call in it"
@@ -181,7 +184,7 @@ impl<'a> Case<'a> {
             Reach::Script => {
                 "the script runs unconfined: it is vetted, or nothing restricts the user"
             }
-            Reach::Listing(listing) if is_filtered(listing) => {
+            _ if self.principal.sight(self.command, self.db).is_some() => {
                 "the reply leaves out what the user may not read"
             }
             _ => return,

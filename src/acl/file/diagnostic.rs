@@ -11,6 +11,7 @@ use crate::acl::rules::{Mistake, without_secret};
 /// How many words on each side of the marked one an excerpt shows.
 const CONTEXT: usize = 12;
 
+/// An error or a warning about a place in a policy file.
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Diagnostic {
     pub line: usize,

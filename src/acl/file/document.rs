@@ -17,6 +17,7 @@ use crate::acl::{Name, Policy};
 const LOCAL_ONLY: &[u8] =
     b"deny user=default and from=0.0.0.0/0,::/0 and not from=127.0.0.0/8,::1 to login";
 
+/// The text that a policy was loaded from.
 #[derive(Default)]
 pub struct Document {
     pub(super) file: Arc<str>,
@@ -26,8 +27,10 @@ pub struct Document {
     all_channels_by_default: bool,
 }
 
+/// The users, or the roles, of a file.
 pub(super) type Entries<T> = HashMap<Name, Loaded<T>>;
 
+/// A user or a role as the file had it.
 pub(super) struct Loaded<T> {
     /// `None` for a `default` user that the file leaves out.
     pub line: Option<usize>,

@@ -5,6 +5,7 @@ use foldhash::HashMap;
 use super::text::Line;
 use crate::acl::rules::{Mistake, Who, is_group_name};
 
+/// The groups of a file that is being read.
 #[derive(Default)]
 pub struct Groups {
     pub numbers: HashMap<Vec<u8>, usize>,

@@ -13,6 +13,7 @@ use crate::acl::rules::{
 };
 use crate::catalog::Flags;
 
+/// Gathers the warnings about a file that is being read.
 #[derive(Default)]
 pub struct Lint {
     warnings: Vec<Found>,

@@ -32,6 +32,7 @@ const KEYWORDS: [&str; 7] = ["user", "role", "group", "allow", "deny", "limit", 
 /// Each costs a search for a likely spelling, and junk can hold millions.
 const MOST_ERRORS: usize = 1000;
 
+/// A valid policy file.
 pub struct Parsed {
     pub policy: Policy,
     pub warnings: Vec<Diagnostic>,
@@ -57,7 +58,7 @@ impl Policy {
             all_channels_by_default: settings.all_channels_by_default,
             in_file: true,
         };
-        let mut reader = Reader {
+        let mut reader = PolicyReader {
             document: Document::new(file.clone(), known),
             rules: Rules::default(),
             groups: Groups::declared_in(&lines),
@@ -101,7 +102,7 @@ fn locate(mut found: Vec<Found>, lines: &[Line<'_>], file: &Arc<str>) -> Vec<Dia
     found.into_iter().filter_map(locate).collect()
 }
 
-struct Reader<'a> {
+struct PolicyReader<'a> {
     document: Document,
     rules: Rules,
     groups: Groups,
@@ -111,7 +112,7 @@ struct Reader<'a> {
     known: Vocabulary<'a>,
 }
 
-impl Reader<'_> {
+impl PolicyReader<'_> {
     fn read(&mut self, lines: &[Line<'_>]) {
         // Roles come first, so that a user may hold one that is defined further down.
         let (roles, others): (Vec<_>, Vec<_>) = lines.iter().partition(|l| l.starts_with("role"));

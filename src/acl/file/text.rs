@@ -60,6 +60,7 @@ pub fn lines(mut text: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     })
 }
 
+/// One line of a policy file.
 pub struct Line<'a> {
     /// From 1.
     pub number: usize,

@@ -8,16 +8,18 @@ use bstr::ByteSlice;
 use dashmap::DashMap;
 
 use self::shapes::Shapes;
-use super::decision::{Script, needs_all_databases, unnamed_reach};
+use super::decision::{Script, unnamed_reach};
 use super::rules::{Need, Selector, is_forbidden};
 use super::{Name, Policy, Principal};
-use crate::catalog::{ChannelUse, Command, Flags, Reach, Scope, Touch};
+use crate::catalog::{ChannelKind, ChannelUse, Command, Flags, Reach, Scope, Touch};
+use crate::catalog::{TrackingVerb, Traits, Verb};
 use crate::resp::Request;
 
 /// The most scripts, subscription patterns or databases that are kept for one user.
 const MOST_ITEMS: usize = 256;
 const LONGEST_ITEM: usize = 256;
 
+/// What each `learn` user has used.
 #[derive(Default)]
 pub struct Learner {
     users: DashMap<Name, Usage>,
@@ -68,8 +70,14 @@ impl Usage {
         }
         if let Some((access, scope)) = unnamed_reach(command) {
             self.every_key |= Need::of(access);
-            self.every_database |= scope == Scope::All || needs_all_databases(command);
+            self.every_database |= scope == Scope::All || command.has(Traits::NEEDS_ALL_DATABASES);
         }
+        if command.has(Traits::SHOWS_MESSAGES) {
+            remember(&mut self.subscriptions, b"*");
+        }
+        // A broadcast is about every database.
+        self.every_database |= command.verb == Verb::Tracking(TrackingVerb::Switch)
+            && (3..request.count()).any(|index| request.is(index, "bcast"));
         if command.reach == Reach::Script {
             match Script::called_by(command, request) {
                 Script::Unidentified => {}
@@ -81,17 +89,18 @@ impl Usage {
         let _ = command.touches(request, |index, touch| match touch {
             Touch::Key(access) => self.keys.add(request.arg(index), Need::of(access)),
             Touch::AnyKey(access) => self.every_key |= Need::of(access),
-            Touch::Channel(ChannelUse::SubscribePattern) => {
+            Touch::Channel(ChannelUse::Subscribe(ChannelKind::Pattern)) => {
                 remember(&mut self.subscriptions, request.arg(index));
             }
             Touch::Channel(_) => self.channels.add(request.arg(index), Need::all()),
-            Touch::Database(number) => self.add_database(number),
+            Touch::Database(Some(number)) => self.add_database(number),
+            Touch::Database(None) => self.every_database = true,
             Touch::ConsumerGroup => {}
         });
     }
 
     fn add_database(&mut self, number: u32) {
-        if self.databases.len() < MOST_ITEMS && i32::try_from(number).is_ok() {
+        if self.databases.len() < MOST_ITEMS {
             self.databases.insert(number);
         }
     }

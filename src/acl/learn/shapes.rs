@@ -21,6 +21,7 @@ const SIBLINGS: usize = 6;
 /// Globs for each part, each with its separator.
 type Shape = Vec<Vec<u8>>;
 
+/// Names that were used, generalised into globs.
 #[derive(Clone, Default)]
 pub struct Shapes {
     seen: BTreeMap<Shape, Need>,

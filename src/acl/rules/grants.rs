@@ -10,6 +10,7 @@ use super::{
 };
 use crate::resp::{Value, split_words};
 
+/// What a user or a role may do.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grants {
     /// The rules outside parentheses.

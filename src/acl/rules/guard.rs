@@ -40,6 +40,7 @@ impl Kinds {
     }
 }
 
+/// The commands and kinds of access that a guard rule is about.
 #[derive(Default)]
 pub struct What {
     pub all: bool,
@@ -49,6 +50,7 @@ pub struct What {
     pub names: Vec<Vec<u8>>,
 }
 
+/// What a glob in a guard rule names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TargetKind {
     Key,
@@ -56,6 +58,7 @@ pub enum TargetKind {
     ConsumerGroup,
 }
 
+/// One `allow` or `deny` line.
 pub struct Guard {
     pub denies: bool,
     pub who: Who,

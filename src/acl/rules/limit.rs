@@ -6,6 +6,7 @@ use bstr::ByteSlice;
 
 use super::{Mistake, after};
 
+/// What one user may use; `None` is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Limits {
     pub connections: Option<u32>,

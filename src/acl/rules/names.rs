@@ -3,13 +3,7 @@
 use bstr::ByteSlice;
 
 use super::Fault;
-use crate::catalog::Catalog;
-
-/// What other servers have and the built-in table lacks, apart from modules' dotted names.
-const FOREIGN_NAMES: &str = "@bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
-    @vectorset cluster|migration delex digest host: hotkeys post sflush stralgo trimslots vadd \
-    vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xackdel \
-    xcfgset xdelex xidmprecord xnack";
+use crate::catalog::{Catalog, is_foreign_name};
 
 /// What rules are read against.
 #[derive(Clone, Copy)]
@@ -70,6 +64,5 @@ pub fn awaits_upstream(name: &[u8], catalog: &Catalog) -> bool {
     let family = name.split_once_str("|").map_or(name, |(family, _)| family);
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-|".contains(byte);
     let is_dotted = || family.trim_with(|c| c == '.').contains(&b'.') && name.iter().all(is_plain);
-    let is_foreign = |known: &str| [name, family].contains(&known.as_bytes());
-    !is_known(name, catalog) && (is_dotted() || FOREIGN_NAMES.split(' ').any(is_foreign))
+    !is_known(name, catalog) && (is_dotted() || is_foreign_name(name) || is_foreign_name(family))
 }

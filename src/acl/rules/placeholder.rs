@@ -1,9 +1,7 @@
 //! `${user}`, `${client}` and `${ATTRIBUTE}` in the patterns of roles and guard rules.
 
-use bstr::ByteSlice;
-
 use super::Client;
-use crate::acl::glob::after_element;
+use crate::acl::glob::{after_element, escape_glob};
 
 enum Piece<'a> {
     Glob(&'a [u8]),
@@ -52,18 +50,6 @@ pub fn expand(pattern: &[u8], client: Client<'_>) -> Option<Vec<u8>> {
         }
     }
     Some(expanded)
-}
-
-/// A glob that matches only `text`.
-fn escape_glob(text: &[u8]) -> Vec<u8> {
-    let mut escaped = Vec::with_capacity(text.len());
-    for byte in text.bytes() {
-        if b"*?[\\".contains(&byte) {
-            escaped.push(b'\\');
-        }
-        escaped.push(byte);
-    }
-    escaped
 }
 
 /// The narrowest pattern for `name` that a rule can hold: `?` stands for a space or a NUL.

@@ -48,6 +48,7 @@ pub enum Style {
     Exact,
 }
 
+/// The rules of one selector, as they were written.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selector {
     /// Whether the command rules start from `+@all`.

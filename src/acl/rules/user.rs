@@ -13,7 +13,10 @@ use crate::acl::{Addresses, Name};
 use crate::resp::Value;
 
 type Hash = [u8; 32];
+/// A setting as rules, and as a field of `ACL GETUSER`.
+type Setting = (Vec<Vec<u8>>, (&'static str, Value));
 
+/// A user, as its rules describe it.
 #[derive(Clone, PartialEq)]
 pub struct User {
     pub enabled: bool,
@@ -137,58 +140,73 @@ impl User {
         self.roles.iter().any(|held| **held == *role)
     }
 
-    fn flags(&self) -> impl Iterator<Item = &'static str> {
+    /// The rules that stand alone, and the others that are set: each with its field of `GETUSER`.
+    fn settings(&self) -> (Vec<&'static str>, Vec<Setting>) {
+        let Self {
+            enabled,
+            nopass,
+            passwords: _,
+            grants: _,
+            roles,
+            attributes,
+            from,
+            expires,
+            jwt,
+            shadow,
+            learn,
+        } = self;
         let flags = [
-            (self.enabled, "on"),
-            (!self.enabled, "off"),
-            (self.nopass, "nopass"),
-            (self.jwt, "jwt"),
-            (self.shadow, "shadow"),
-            (self.learn, "learn"),
+            (*enabled, "on"),
+            (!enabled, "off"),
+            (*nopass, "nopass"),
+            (*jwt, "jwt"),
+            (*shadow, "shadow"),
+            (*learn, "learn"),
         ];
-        flags
+        let single = |field, text: String| {
+            (
+                vec![format!("{field}={text}").into()],
+                (field, Value::bulk(text)),
+            )
+        };
+        let mut settings = Vec::new();
+        if !roles.is_empty() {
+            let rule = [b"role=", &roles.join(&b',')[..]].concat();
+            settings.push((vec![rule], ("roles", Value::strings(roles))));
+        }
+        if !attributes.is_empty() {
+            let rule =
+                |(name, value): (&Vec<u8>, &Vec<u8>)| [b"attr.", &name[..], b"=", value].concat();
+            let pair = |(name, value)| (Value::bulk(name), Value::bulk(value));
+            let pairs = Value::Map(attributes.iter().map(pair).collect());
+            settings.push((attributes.iter().map(rule).collect(), ("attributes", pairs)));
+        }
+        settings.extend(from.iter().map(|from| single("from", from.to_string())));
+        settings.extend(expires.map(|time| single("expires", time.to_string())));
+        let set = flags
             .into_iter()
-            .filter_map(|(set, flag)| set.then_some(flag))
+            .filter_map(|(is_set, flag)| is_set.then_some(flag));
+        (set.collect(), settings)
     }
 
     pub fn words(&self, style: Style) -> Vec<Vec<u8>> {
-        let hashes = self.passwords.iter().map(hex::encode);
-        let mut words: Vec<Vec<u8>> = self.flags().map(Vec::from).collect();
+        let ((flags, settings), hashes) = (self.settings(), self.passwords.iter().map(hex::encode));
+        let mut words: Vec<Vec<u8>> = flags.into_iter().map(Vec::from).collect();
         words.extend(hashes.map(|hash| format!("#{hash}").into()));
         words.extend(self.grants.words(style));
-        if !self.roles.is_empty() {
-            words.push([b"role=", &self.roles.join(&b',')[..]].concat());
-        }
-        for (name, value) in &self.attributes {
-            words.push([b"attr.", &name[..], b"=", value].concat());
-        }
-        words.extend(self.from.iter().map(|from| format!("from={from}").into()));
-        words.extend(self.expires.map(|time| format!("expires={time}").into()));
+        words.extend(settings.into_iter().flat_map(|(rules, _)| rules));
         words
     }
 
     /// The reply to `ACL GETUSER`.
     pub fn describe(&self) -> Value {
-        let hashes = self.passwords.iter().map(hex::encode);
+        let ((flags, settings), hashes) = (self.settings(), self.passwords.iter().map(hex::encode));
         let mut fields = vec![
-            ("flags", Value::Set(self.flags().map(Value::bulk).collect())),
+            ("flags", Value::Set(flags.iter().map(Value::bulk).collect())),
             ("passwords", Value::strings(hashes)),
         ];
         fields.extend(self.grants.fields());
-        if !self.roles.is_empty() {
-            fields.push(("roles", Value::strings(&self.roles)));
-        }
-        if !self.attributes.is_empty() {
-            let pair = |(name, value)| (Value::bulk(name), Value::bulk(value));
-            let pairs = self.attributes.iter().map(pair).collect();
-            fields.push(("attributes", Value::Map(pairs)));
-        }
-        if let Some(from) = &self.from {
-            fields.push(("from", Value::bulk(from.to_string())));
-        }
-        if let Some(time) = self.expires {
-            fields.push(("expires", Value::bulk(time.to_string())));
-        }
+        fields.extend(settings.into_iter().map(|(_, field)| field));
         Value::fields(fields)
     }
 }

@@ -16,6 +16,8 @@ const DEEPEST: usize = 64;
 /// For a compiled pattern: this much, and as much again for each 256 bytes of its text. The
 /// crate's own limit lets a file of short lines take gigabytes.
 const REGEX_SIZE: usize = 64 * 1024;
+/// A longer client name counts as none in a placeholder, where it would be compiled many times over.
+const LONGEST_VALUE: usize = 256;
 const KEYWORDS: [&str; 7] = ["all", "tls", "not", "and", "or", "to", "as"];
 const FORMS: &str =
     "write all, tls, a group's name, user=, client=, attr.NAME=, role=, listener= or from=";
@@ -35,12 +37,13 @@ impl<'a> Client<'a> {
     pub fn value(self, name: &[u8]) -> Option<&'a [u8]> {
         match name {
             b"user" => Some(self.user_name),
-            b"client" => Some(self.name).filter(|name| !name.is_empty()),
+            b"client" => Some(self.name).filter(|name| (1..=LONGEST_VALUE).contains(&name.len())),
             _ => self.user?.attributes.get(name).map(Vec::as_slice),
         }
     }
 }
 
+/// A condition on clients.
 pub enum Who {
     All,
     Tls,
@@ -56,6 +59,7 @@ pub enum Who {
     Or(Vec<Who>),
 }
 
+/// A condition on a name.
 pub enum NamePattern {
     Literal(Vec<u8>),
     Regex(Regex),

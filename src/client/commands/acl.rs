@@ -1,142 +1,120 @@
 //! ACL: always answered by the proxy.
 
-use super::{Answer, Outcome, Plan, View, help, integer, quoting};
-use crate::acl::{Edit, Peer, Policy, explain};
-use crate::catalog::{Catalog, Command, Unresolved};
-use crate::client::{Env, Job, Session};
+use super::arguments::{help, integer, quoting};
+use crate::acl::{Edit, Name, Peer, Policy, explain};
+use crate::catalog::{AclVerb, Catalog, Unresolved};
+use crate::client::job::Job;
+use crate::client::plan::{Answer, Execution, Outcome, Plan};
+use crate::client::view::View;
 use crate::resp::{OwnedRequest, Request, Value};
 
 const DEFAULT_LOG_ENTRIES: usize = 10;
 const DEFAULT_PASSWORD_BITS: i64 = 256;
 const MAX_PASSWORD_BITS: i64 = 4096;
 
-impl Session {
-    pub(super) fn plan_acl(
-        &self,
-        command: &Command,
-        request: Request<'_>,
-        view: &mut View<'_>,
-    ) -> Plan {
-        if view.in_transaction
-            && let Some(edit) = edit(command, request)
-        {
-            view.edit(&edit);
-        }
-        Plan::LOCAL
-    }
-
-    pub(super) fn finish_acl(
-        &mut self,
-        command: &Command,
-        request: Request<'_>,
-        env: &Env<'_>,
-    ) -> Answer<Outcome> {
-        if let Some(edit) = edit(command, request) {
-            return Ok(Outcome::Job(Job::Edit(edit, self.actor())));
-        }
-        let (policy, subject) = (env.policy, request.arg(2));
-        let reply = match (command.short_name(), request.count()) {
-            ("load", _) => return Ok(Outcome::Job(Job::Load(self.actor()))),
-            ("save", _) => return Ok(Outcome::Job(Job::Save(self.actor()))),
-            ("log", 2) => {
-                return Ok(Outcome::Job(Job::ReadLog {
-                    count: DEFAULT_LOG_ENTRIES,
-                }));
-            }
-            ("log", 3) if request.is(2, "reset") => return Ok(Outcome::Job(Job::ResetLog)),
-            ("log", 3) => {
-                let count = integer(subject)?.try_into().unwrap_or(0);
-                return Ok(Outcome::Job(Job::ReadLog { count }));
-            }
-            ("whoami", _) => Value::bulk(self.user_name()),
-            ("list", _) => Value::strings(policy.list()),
-            ("rules", _) => Value::strings(policy.rule_lines()),
-            ("users", _) => Value::strings(policy.user_names()),
-            ("roles", _) => Value::strings(policy.role_names()),
-            ("getuser", _) => policy.describe_user(subject).unwrap_or(Value::Null),
-            ("getrole", _) => policy.describe_role(subject).unwrap_or(Value::Null),
-            ("cat", 2) => Value::strings(policy.catalog().categories()),
-            ("cat", 3) => commands_in(subject, policy.catalog())?,
-            ("genpass", 2) => generate_password(DEFAULT_PASSWORD_BITS)?,
-            ("genpass", 3) => generate_password(integer(subject)?)?,
-            ("dryrun", _) => self.dry_run(request, policy)?,
-            ("explain", _) => self.explain(request, policy)?,
-            ("stats", 2) => {
-                let of =
-                    |user: &crate::acl::Name| (Value::bulk(user), env.audit().stats.describe(user));
-                Value::Map(policy.user_names().iter().map(of).collect())
-            }
-            ("stats", 3) if policy.has_user(subject) => env.audit().stats.describe(subject),
-            ("suggest", _) if policy.has_user(subject) => {
-                let hint = "' has recorded nothing: give it the 'learn' rule and run its workload";
-                let rules = env.gateway.learner.suggest(subject);
-                Value::Bulk(rules.ok_or_else(|| quoting("ERR User '", subject, hint))?)
-            }
-            ("stats", 3) | ("suggest", _) => return Err(no_such_user(subject)),
-            ("help", _) => help(include_str!("acl_help.txt")),
-            _ => {
-                let before = "ERR unknown subcommand or wrong number of arguments for '";
-                return Err(quoting(before, request.arg(1), "'. Try ACL HELP."));
-            }
-        };
-        Ok(reply.into())
-    }
-
-    /// The user is taken to connect from nowhere in particular, and to have no client name.
-    fn dry_run(&self, request: Request<'_>, policy: &Policy) -> Answer {
-        let user = policy
-            .principal(request.arg(2), &Peer::unknown(), b"")
-            .ok_or_else(|| no_such_user(request.arg(2)))?;
-        let tried = tried_request(request);
-        let tried = tried.as_request();
-        let command = policy.catalog().resolve(tried).map_err(|why| match why {
-            Unresolved::WrongArity(_) => Value::Error(why.message(tried)),
-            _ => quoting("ERR Command '", tried.arg(0), "' not found"),
-        })?;
-        Ok(match user.decide(command, tried, self.profile.db) {
-            Ok(permit) => permit
-                .shadowed()
-                .map_or(Value::OK, |denial| Value::Bulk(denial.dryrun_text())),
-            Err(denial) => Value::Bulk(denial.dryrun_text()),
-        })
-    }
-
-    fn explain(&self, request: Request<'_>, policy: &Policy) -> Answer {
-        let (user, tried) = (request.arg(2), tried_request(request));
-        let explanation = explain(
-            policy,
-            user,
-            &Peer::unknown(),
-            b"",
-            self.profile.db,
-            tried.as_request(),
-        );
-        Ok(Value::strings(
-            explanation.map_err(Value::Error)?.to_string().lines(),
-        ))
-    }
-}
-
-fn edit(command: &Command, request: Request<'_>) -> Option<Edit> {
+pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> Plan {
     let words_from = |first| request.args_from(first).map(<[u8]>::to_vec).collect();
-    let name = request.arg(2).to_vec();
-    Some(match command.short_name() {
-        "setuser" => Edit::SetUser {
-            name,
-            rules: words_from(3),
-        },
-        "setrole" => Edit::SetRole {
-            name,
-            rules: words_from(3),
-        },
-        "deluser" => Edit::DeleteUsers(words_from(2)),
-        "delrole" => Edit::DeleteRoles(words_from(2)),
-        _ => return None,
-    })
+    let mut editing = |edit: Edit| {
+        view.edit(&edit);
+        Plan::local().then(|run| Ok(Outcome::Job(Job::Edit(edit, run.login.actor(run.client)))))
+    };
+    let (name, rules) = (request.arg(2).to_vec(), words_from(3));
+    match (verb, request.count()) {
+        (AclVerb::SetUser, _) => editing(Edit::SetUser { name, rules }),
+        (AclVerb::SetRole, _) => editing(Edit::SetRole { name, rules }),
+        (AclVerb::DelUser, _) => editing(Edit::DeleteUsers(words_from(2))),
+        (AclVerb::DelRole, _) => editing(Edit::DeleteRoles(words_from(2))),
+        (AclVerb::Load, _) => job(|run| Ok(Job::Load(run.login.actor(run.client)))),
+        (AclVerb::Save, _) => job(|run| Ok(Job::Save(run.login.actor(run.client)))),
+        (AclVerb::Log, 2) => job(|_| Ok(Job::ReadLog(DEFAULT_LOG_ENTRIES))),
+        (AclVerb::Log, 3) if request.is(2, "reset") => job(|_| Ok(Job::ResetLog)),
+        (AclVerb::Log, 3) => job(|run| {
+            Ok(Job::ReadLog(
+                integer(run.request.arg(2))?.try_into().unwrap_or(0),
+            ))
+        }),
+        (AclVerb::List, _) => reading(|policy, _| Ok(Value::strings(policy.list()))),
+        (AclVerb::Rules, _) => reading(|policy, _| Ok(Value::strings(policy.rule_lines()))),
+        (AclVerb::Users, _) => reading(|policy, _| Ok(Value::strings(policy.user_names()))),
+        (AclVerb::Roles, _) => reading(|policy, _| Ok(Value::strings(policy.role_names()))),
+        (AclVerb::GetUser, _) => {
+            reading(|policy, name| policy.describe_user(name).ok_or(Value::Null))
+        }
+        (AclVerb::GetRole, _) => {
+            reading(|policy, name| policy.describe_role(name).ok_or(Value::Null))
+        }
+        (AclVerb::Cat, 2) => reading(|policy, _| Ok(Value::strings(policy.catalog().categories()))),
+        (AclVerb::Cat, 3) => reading(|policy, name| commands_in(name, policy.catalog())),
+        (AclVerb::GenPass, 2) => reading(|_, _| generate_password(DEFAULT_PASSWORD_BITS)),
+        (AclVerb::GenPass, 3) => reading(|_, bits| generate_password(integer(bits)?)),
+        (AclVerb::Help, _) => reading(|_, _| Ok(help(include_str!("acl_help.txt")))),
+        (AclVerb::WhoAmI, _) => Plan::local().then(|run| Ok(Value::bulk(run.login.user_name()))),
+        (AclVerb::DryRun, _) => {
+            Plan::local().then(|run| dry_run(run.request, run.state.link.db, run.env.policy))
+        }
+        (AclVerb::Explain, _) => {
+            Plan::local().then(|run| explained(run.request, run.state.link.db, run.env.policy))
+        }
+        (AclVerb::Stats, 2) => Plan::local().then(|run| {
+            let of = |user: &Name| (Value::bulk(user), run.env.audit().stats.describe(user));
+            Ok(Value::Map(
+                run.env.policy.user_names().iter().map(of).collect(),
+            ))
+        }),
+        (AclVerb::Stats, 3) => {
+            Plan::local().then(|run| Ok(run.env.audit().stats.describe(named_user(run)?)))
+        }
+        (AclVerb::Suggest, _) => Plan::local().then(|run| {
+            let hint = "' has recorded nothing: give it the 'learn' rule and run its workload";
+            let rules = run.env.gateway.learner.suggest(named_user(run)?);
+            rules
+                .map(Value::Bulk)
+                .ok_or_else(|| quoting("ERR User '", run.request.arg(2), hint))
+        }),
+        (AclVerb::Log | AclVerb::Cat | AclVerb::GenPass | AclVerb::Stats | AclVerb::Unknown, _) => {
+            let before = "ERR unknown subcommand or wrong number of arguments for '";
+            Plan::answer(quoting(before, request.arg(1), "'. Try ACL HELP."))
+        }
+    }
 }
 
-fn tried_request(request: Request<'_>) -> OwnedRequest {
-    OwnedRequest::from_args(&request.args_from(3).collect::<Vec<_>>())
+fn job(make: fn(&Execution<'_>) -> Answer<Job>) -> Plan {
+    Plan::local().then(move |run| make(run).map(Outcome::Job))
+}
+
+/// Answers from the policy and the subcommand's first argument.
+fn reading(read: fn(&Policy, &[u8]) -> Answer) -> Plan {
+    Plan::local().then(move |run| read(run.env.policy, run.request.arg(2)))
+}
+
+fn named_user<'a>(run: &Execution<'a>) -> Answer<&'a [u8]> {
+    let name = run.request.arg(2);
+    (run.env.policy.has_user(name).then_some(name)).ok_or_else(|| no_such_user(name))
+}
+
+/// The user is taken to connect from nowhere in particular, and to have no client name.
+fn dry_run(request: Request<'_>, db: u32, policy: &Policy) -> Answer {
+    let user = policy
+        .principal(request.arg(2), &Peer::unknown(), b"")
+        .ok_or_else(|| no_such_user(request.arg(2)))?;
+    let tried = OwnedRequest::of(request.args_from(3));
+    let tried = tried.as_request();
+    let command = policy.catalog().resolve(tried).map_err(|why| match why {
+        Unresolved::WrongArity(_) => Value::Error(why.message(tried)),
+        _ => quoting("ERR Command '", tried.arg(0), "' not found"),
+    })?;
+    let denial = match user.decide(command, tried, db) {
+        Ok(permit) => permit.shadowed().cloned(),
+        Err(denial) => Some(denial),
+    };
+    Ok(denial.map_or(Value::OK, |denial| Value::Bulk(denial.dryrun_text())))
+}
+
+fn explained(request: Request<'_>, db: u32, policy: &Policy) -> Answer {
+    let (user, tried) = (request.arg(2), OwnedRequest::of(request.args_from(3)));
+    let explanation = explain(policy, user, &Peer::unknown(), b"", db, tried.as_request());
+    let text = explanation.map_err(Value::Error)?.to_string();
+    Ok(Value::strings(text.lines()))
 }
 
 fn no_such_user(name: &[u8]) -> Value {

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{Answer, either, quoting, syntax_error};
-use crate::client::Env;
+use super::arguments::{either, quoting, syntax_error};
+use crate::client::gateway::Env;
+use crate::client::plan::Answer;
 use crate::client::registry::Entry;
 use crate::resp::{Request, Value, parse_integer};
 
 const KNOWN_FLAGS: &[u8] = b"OSMPxbtRBdcuAUreTIiEN";
 
+/// The command that a filter belongs to.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     List,
@@ -32,6 +34,7 @@ enum Test<'a> {
     IdleFor(u64),
 }
 
+/// Which clients a request is about.
 pub(super) struct Filter<'a> {
     /// Each with the result that it must have.
     tests: Vec<(Test<'a>, bool)>,
@@ -102,12 +105,7 @@ fn seconds(filter: &str, value: &[u8]) -> Answer<u64> {
 }
 
 fn database(keyword: &str, value: &[u8], env: &Env<'_>) -> Answer<i64> {
-    let count = env
-        .gateway
-        .facts
-        .load()
-        .as_ref()
-        .map_or(i32::MAX.into(), |facts| i64::from(facts.databases));
+    let count = i64::from(env.gateway.databases());
     match parse_integer(value) {
         Some(db) if (0..count).contains(&db) => Ok(db),
         Some(_) => Err(Value::error(format!(

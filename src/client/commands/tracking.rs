@@ -1,143 +1,146 @@
 //! Client-side caching: CLIENT TRACKING, CACHING, GETREDIR and TRACKINGINFO.
 //!
-//! The upstream tracks the client's own connection. `REDIRECT` names one of the proxy's clients,
-//! and is translated to the upstream's id for that client's own connection.
+//! The upstream tracks the client's own link. `REDIRECT` names one of the proxy's clients, and is
+//! translated to the upstream's id for that client's own link.
 
-use super::{Answer, Plan, Replies, View, accepted, either, integer, relay, syntax_error};
-use crate::catalog::Command;
-use crate::client::session::Modes;
-use crate::client::{Conduct, Env, Session};
-use crate::resp::{Frame, Request, Value};
+use super::arguments::{either, integer, syntax_error};
+use crate::acl::Principal;
+use crate::catalog::TrackingVerb;
+use crate::client::edit::{Edit, WITHHELD};
+use crate::client::forward::Exchange;
+use crate::client::gateway::Env;
+use crate::client::job::Job;
+use crate::client::plan::{Answer, Plan};
+use crate::client::prerequisites::Question;
+use crate::client::registry::ClientKey;
+use crate::client::state::Modes;
+use crate::client::view::View;
+use crate::resp::{OwnedRequest, Request, Value};
 
-pub(super) struct Tracking<'a> {
+#[derive(Default)]
+struct Switch<'a> {
     is_on: bool,
-    pub redirect: Option<i64>,
-    other_options: Vec<&'a [u8]>,
+    is_broadcast: bool,
+    redirect: Option<i64>,
+    prefixes: Vec<&'a [u8]>,
+    flags: Vec<&'a [u8]>,
 }
 
-impl<'a> Tracking<'a> {
-    pub fn parse(request: Request<'a>) -> Answer<Self> {
-        let (mut redirect, mut other_options, mut at) = (None, Vec::new(), 3);
-        while at < request.count() {
-            let value = request.get(at + 1);
-            if let Some(id) = value.filter(|_| request.is(at, "redirect")) {
-                if redirect.replace(integer(id)?).is_some() {
-                    return Err(Value::error(
-                        "ERR A client can only redirect to a single other client",
-                    ));
-                }
-                at += 2;
-            } else if let Some(prefix) = value.filter(|_| request.is(at, "prefix")) {
-                other_options.extend([request.arg(at), prefix]);
-                at += 2;
-            } else if ["bcast", "optin", "optout", "noloop"]
-                .iter()
-                .any(|word| request.is(at, word))
-            {
-                other_options.push(request.arg(at));
-                at += 1;
-            } else {
-                return Err(syntax_error());
+impl<'a> Switch<'a> {
+    fn parse(request: Request<'a>) -> Answer<Self> {
+        let (mut switch, mut options) = (Self::default(), 3..request.count());
+        while let Some(at) = options.next() {
+            let is = |word: &&str| request.is(at, word);
+            if ["bcast", "optin", "optout", "noloop"].iter().any(is) {
+                switch.is_broadcast |= is(&"bcast");
+                switch.flags.push(request.arg(at));
+                continue;
+            }
+            let value = request.arg(options.next().ok_or_else(syntax_error)?);
+            if !either(request, at, "redirect", "prefix")? {
+                switch.prefixes.push(value);
+            } else if switch.redirect.replace(integer(value)?).is_some() {
+                return Err(Value::error(
+                    "ERR A client can only redirect to a single other client",
+                ));
             }
         }
-        let is_on = either(request, 2, "on", "off")?;
-        Ok(Self {
-            is_on,
-            redirect,
-            other_options,
-        })
+        switch.is_on = either(request, 2, "on", "off")?;
+        Ok(switch)
     }
 }
 
-impl Session {
-    pub(super) fn plan_tracking(
-        &self,
-        command: &Command,
-        request: Request<'_>,
-        view: &mut View<'_>,
-        env: &Env<'_>,
-    ) -> Answer<Plan> {
-        match command.short_name() {
-            "tracking" => self.plan_switch(Tracking::parse(request)?, view, env),
-            "getredir" => Ok(Plan::LOCAL),
-            _ if view.is_tracking => Ok(Plan::forward(request).on_own(Conduct::Plain)),
-            "caching" => Err(Value::error(
-                "ERR CLIENT CACHING can be called only when the client is in tracking mode with \
-                 OPTIN or OPTOUT mode enabled",
-            )),
-            _ => Ok(Plan::Answer(Value::fields([
-                ("flags", Value::Set(vec![Value::bulk("off")])),
-                ("redirect", Value::Integer(-1)),
-                ("prefixes", Value::Array(Vec::new())),
-            ]))),
-        }
-    }
+pub(super) fn question(
+    request: Request<'_>,
+    user: &Principal,
+    env: &Env<'_>,
+) -> Option<(Question, Job)> {
+    env.services().abilities.tracking.ok()?;
+    let id = Switch::parse(request).ok()?.redirect?;
+    Some((Question::LinkOf(id), Job::Pin(target(id, user, env)?)))
+}
 
-    fn plan_switch(
-        &self,
-        tracking: Tracking<'_>,
-        view: &mut View<'_>,
-        env: &Env<'_>,
-    ) -> Answer<Plan> {
-        if tracking.is_on && env.services().is_cluster {
-            return Err(Value::error(
-                "ERR CLIENT TRACKING is not supported over a Cluster",
-            ));
+/// One tenant may not make pushes appear on another's connection.
+fn target(id: i64, user: &Principal, env: &Env<'_>) -> Option<ClientKey> {
+    let target = env.gateway.registry.get(id)?;
+    let is_own = target.details.lock().user.as_ref() == Some(user.name());
+    (is_own || !user.is_confined()).then_some(target.key)
+}
+
+pub(super) fn plan(verb: TrackingVerb, request: Request<'_>, view: &mut View<'_>) -> Answer<Plan> {
+    let forward = || Plan::forward(request).on_own(Exchange::Prompt);
+    Ok(match verb {
+        TrackingVerb::Switch => switch(Switch::parse(request)?, view)?,
+        TrackingVerb::GetRedir => {
+            Plan::local().then(|run| Ok(Value::Integer(run.client.details.lock().redirect_id())))
         }
-        let target = match tracking.redirect.map(|id| self.upstream_id_of(id)) {
-            None => None,
-            Some(Some(Value::Integer(id))) => Some(id.to_string()),
-            Some(Some(error @ Value::Error(_))) => return Err(error.clone()),
-            Some(_) => {
+        TrackingVerb::Caching if view.is_tracking => forward(),
+        TrackingVerb::Caching => Plan::answer(Value::error(
+            "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN \
+             or OPTOUT mode enabled",
+        )),
+        TrackingVerb::Info if view.is_tracking => forward().edited(Edit::TrackingInfo),
+        TrackingVerb::Info => Plan::answer(Value::fields([
+            ("flags", Value::Set(vec![Value::bulk("off")])),
+            ("redirect", Value::Integer(-1)),
+            ("prefixes", Value::Array(Vec::new())),
+        ])),
+    })
+}
+
+fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
+    let Switch {
+        is_on,
+        is_broadcast,
+        redirect,
+        ..
+    } = switch;
+    if is_on {
+        (view.env.services().abilities.tracking).map_err(Value::error)?;
+    }
+    let user = view.principal.as_ref();
+    let databases = view.env.gateway.databases();
+    if is_on && is_broadcast && !user.is_some_and(|user| user.sees_databases_alike(databases)) {
+        return Err(Value::error(
+            "NOPERM BCAST tells of keys in every database, and this user may not read the same \
+             keys in all of them",
+        ));
+    }
+    let mut call: Vec<Vec<u8>> = vec!["CLIENT".into(), "TRACKING".into()];
+    call.push(if is_on { "ON" } else { "OFF" }.into());
+    call.extend(switch.flags.iter().map(|flag| flag.to_vec()));
+    if let Some(id) = redirect {
+        let target = user.and_then(|user| target(id, user, view.env));
+        match target.and(view.known.answer(Question::LinkOf(id))) {
+            Some(Value::Integer(link)) => call.extend(["REDIRECT".into(), link.to_string().into()]),
+            Some(error @ Value::Error(_)) => return Err(error.clone()),
+            _ => {
                 return Err(Value::error(
                     "ERR The client ID you want redirect to does not exist",
                 ));
             }
-        };
-        if !tracking.is_on && !view.is_tracking {
-            return Ok(Plan::Answer(Value::OK));
         }
-        let switch: &[u8] = if tracking.is_on { b"ON" } else { b"OFF" };
-        let mut call = vec![b"CLIENT", &b"TRACKING"[..], switch];
-        call.extend(tracking.other_options);
-        call.extend(target.iter().flat_map(|id| [b"REDIRECT", id.as_bytes()]));
-        view.is_tracking = tracking.is_on;
-        Ok(Plan::send(&call).on_own(Conduct::Plain))
     }
-
-    pub(super) fn finish_tracking(
-        &mut self,
-        command: &Command,
-        request: Request<'_>,
-        replies: Replies<'_>,
-    ) -> Answer {
-        let reply = accepted(replies)?;
-        let redirect = Value::Integer(
-            self.entry
-                .details
-                .lock()
-                .redirect
-                .map_or(-1, |id| id as i64),
-        );
-        Ok(match command.short_name() {
-            "tracking" => {
-                let tracking = Tracking::parse(request)?;
-                self.modes.set(Modes::TRACKING, tracking.is_on);
-                let target = tracking.redirect.unwrap_or(0) as u64;
-                self.entry.details.lock().redirect = tracking.is_on.then_some(target);
-                Value::OK
-            }
-            "getredir" => redirect,
-            "trackinginfo" => {
-                let parts: Vec<_> = reply.elements().into_iter().flatten().collect();
-                let kept = |part: Frame<'_>| Value::Encoded(part.0.to_vec());
-                let pairs = parts.chunks_exact(2).map(|pair| match pair[0].text() {
-                    Some(b"redirect") => (kept(pair[0]), redirect.clone()),
-                    _ => (kept(pair[0]), kept(pair[1])),
-                });
-                Value::Map(pairs.collect())
-            }
-            _ => relay(replies),
-        })
+    let mut withheld = Vec::new();
+    for prefix in switch.prefixes {
+        // Or the upstream's traffic would tell whether a hidden key begins that way.
+        let is_own = user.is_some_and(|user| user.may_see_keys_under(prefix));
+        withheld.extend((!is_own).then(|| prefix.to_vec()));
+        call.extend([
+            "PREFIX".into(),
+            [if is_own { b"" } else { WITHHELD }, prefix].concat(),
+        ]);
     }
+    if !std::mem::replace(&mut view.is_tracking, is_on) && !is_on {
+        return Ok(Plan::answer(Value::OK));
+    }
+    let plan = Plan::ask(vec![OwnedRequest::from_args(&call)]);
+    Ok(plan.on_own(Exchange::Prompt).noting(move |run| {
+        run.state.modes.set(Modes::TRACKING, is_on);
+        // Prefixes add up until tracking is switched off.
+        withheld.extend(run.state.withheld_prefixes.take().into_iter().flatten());
+        run.state.withheld_prefixes = (is_on && is_broadcast).then_some(withheld);
+        run.client.details.lock().redirect = is_on.then_some(redirect.unwrap_or(0) as u64);
+        run.login.ask_for_recheck();
+    }))
 }

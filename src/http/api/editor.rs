@@ -40,7 +40,7 @@ pub(super) async fn read(caller: Caller) -> Answer {
         json!({
             "text": for_editing(&text),
             "version": version_of(&text),
-            "source": caller.context().keeper.source(),
+            "source": caller.context().writer.source(),
             "read_only": why_read_only(&caller, &text),
         })
     };
@@ -81,7 +81,7 @@ pub(super) async fn write(caller: Caller, request: Request) -> Answer {
         let advice = "Send the version that came with the text, so that no change is overwritten.";
         return Err(Failure::new(StatusCode::PRECONDITION_REQUIRED, advice));
     }
-    let (keeper, actor) = (caller.context().keeper.clone(), caller.actor());
+    let (writer, actor) = (caller.context().writer.clone(), caller.actor());
     let prepare = move || {
         let shown = caller.policy.to_text_without_passwords();
         // Ties the rights checked above to the policy that is replaced, however slow the body was.
@@ -98,17 +98,17 @@ pub(super) async fn write(caller: Caller, request: Request) -> Answer {
         ))
     };
     let (text, version) = spawn_blocking(prepare).await??;
-    keeper.replace(text, version, actor).await?;
+    writer.replace(text, version, actor).await?;
     Ok(Json(json!({})))
 }
 
 fn parse(caller: &Caller, text: &str) -> Result<Parsed, StoreError> {
-    let (keeper, now) = (&caller.context().keeper, &caller.policy);
-    if text.len() > keeper.max_size() {
-        let (what, limit) = ("the draft".to_owned(), keeper.max_size());
+    let (writer, now) = (&caller.context().writer, &caller.policy);
+    if text.len() > writer.max_size() {
+        let (what, limit) = ("the draft".to_owned(), writer.max_size());
         return Err(StoreError::TooLarge { what, limit });
     }
-    let name = keeper.source().unwrap_or("policy");
+    let name = writer.source().unwrap_or("policy");
     Policy::parse(
         text.as_bytes(),
         name,
@@ -119,7 +119,7 @@ fn parse(caller: &Caller, text: &str) -> Result<Parsed, StoreError> {
 }
 
 fn why_read_only(caller: &Caller, text: &[u8]) -> Option<&'static str> {
-    if caller.context().keeper.source().is_none() {
+    if caller.context().writer.source().is_none() {
         Some("There is nowhere to save a policy. Start respgate with --acl-file.")
     } else if !text.is_utf8() {
         Some("The policy holds bytes that are not UTF-8, which editing it here would damage.")

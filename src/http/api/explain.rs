@@ -17,6 +17,7 @@ use crate::http::Failure;
 use crate::http::caller::Caller;
 use crate::resp::{OwnedRequest, split_words};
 
+/// A request to explain, and the client that would make it.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Question {

@@ -15,6 +15,7 @@ use crate::http::connections::Remote;
 use crate::http::sessions::Credentials;
 use crate::http::{Failure, Shared};
 
+/// The body of a login.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Login {

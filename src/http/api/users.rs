@@ -14,12 +14,14 @@ use crate::http::Failure;
 use crate::http::caller::Caller;
 use crate::resp::Value;
 
+/// The query of a list of users.
 #[derive(Deserialize)]
 pub(super) struct Search {
     #[serde(default)]
     search: String,
 }
 
+/// The query that names one user.
 #[derive(Deserialize)]
 pub(super) struct User {
     user: String,

@@ -3,26 +3,20 @@
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
+use crate::catalog::Join;
 use crate::client::aborted_because;
-use crate::resp::{Frame, Protocol, Value};
+use crate::resp::{Frame, Protocol, Value, write_bulk, write_header};
 
 /// Room for 1,024 primaries in a `SCAN` cursor; Redis advises at most 1,000 nodes.
 pub(super) const SCAN_NODE_BITS: u32 = 10;
 
+/// How the replies to a request's parts make the client's.
 pub(super) enum Merge {
     /// There is one reply, and it stays as it is.
     Only,
     /// The reply to a script that was sent as a transaction of one command.
     Script,
-    AllSucceed,
-    AnySucceeds,
-    Sum,
-    /// Lists of names and counts, in the same order from each node.
-    SumEach,
-    /// Numbers, or lists of them.
-    Least,
-    Union,
-    AnyKey,
+    Join(Join),
     /// For each element of the result, the reply that it is the next element of.
     Interleave(Vec<usize>),
     /// A page of `SCAN` from the primary at `index`.
@@ -36,7 +30,7 @@ impl Merge {
     pub fn apply(&self, replies: &[Frame<'_>], protocol: Protocol) -> Vec<u8> {
         let mut errors = replies.iter().filter(|reply| reply.error().is_some());
         let chosen = match self {
-            Self::AnySucceeds => {
+            Self::Join(Join::AnySucceeds) => {
                 let is_idle = |reply: &&Frame<'_>| reply.0.starts_with(b"-NOTBUSY");
                 let success = replies.iter().find(|reply| reply.error().is_none());
                 success
@@ -49,12 +43,12 @@ impl Merge {
                     .flat_map(|reply| unwrap_script(*reply))
                     .collect();
             }
-            Self::Only | Self::AllSucceed => errors.next().or(replies.first()),
+            Self::Only | Self::Join(Join::AllSucceed) => errors.next().or(replies.first()),
             _ => errors.next(),
         };
         let has_run = |reply: &Frame<'_>| reply.error().is_none();
         if let Some(error) = chosen.and_then(|reply| reply.error())
-            && matches!(self, Self::AllSucceed | Self::Sum)
+            && matches!(self, Self::Join(Join::AllSucceed | Join::Sum))
             && replies.iter().any(has_run)
         {
             let note = b" (that is one node's error; other parts of the request were executed)";
@@ -78,13 +72,15 @@ impl Merge {
                 .collect::<Option<Vec<_>>>()
         };
         Some(match self {
-            Self::Only | Self::Script | Self::AllSucceed | Self::AnySucceeds => return None,
-            Self::Sum => combine(replies.iter().copied(), i64::saturating_add)?,
-            Self::Least if replies.first()?.integer().is_some() => {
+            Self::Only | Self::Script | Self::Join(Join::AllSucceed | Join::AnySucceeds) => {
+                return None;
+            }
+            Self::Join(Join::Sum) => combine(replies.iter().copied(), i64::saturating_add)?,
+            Self::Join(Join::Least) if replies.first()?.integer().is_some() => {
                 combine(replies.iter().copied(), i64::min)?
             }
-            Self::Least | Self::SumEach => {
-                let how = if matches!(self, Self::Least) {
+            Self::Join(Join::Least | Join::SumEach) => {
+                let how = if matches!(self, Self::Join(Join::Least)) {
                     i64::min
                 } else {
                     i64::saturating_add
@@ -101,15 +97,20 @@ impl Merge {
                 }
                 Value::Array(joined)
             }
-            Self::Union => {
+            Self::Join(Join::Union) => {
                 let names: BTreeSet<_> = lists()?
                     .into_iter()
                     .flatten()
                     .filter_map(Frame::text)
                     .collect();
-                Value::strings(names)
+                let mut joined = Vec::new();
+                write_header(&mut joined, b'*', names.len());
+                names
+                    .into_iter()
+                    .for_each(|name| write_bulk(&mut joined, name));
+                Value::Encoded(joined)
             }
-            Self::AnyKey => {
+            Self::Join(Join::AnyKey) => {
                 let random = RandomState::new();
                 let keys = replies.iter().filter_map(|reply| reply.text());
                 keys.min_by_key(|key| random.hash_one(key))

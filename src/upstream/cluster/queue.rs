@@ -10,17 +10,20 @@ use super::merge::Merge;
 use super::redirect::Redirect;
 use super::split::Destination;
 use crate::audit::UserStats;
-use crate::client::{Conduct, Env, Lane, Profile, Session};
-use crate::resp::{Frame, Protocol, Value};
-use crate::upstream::link::Manner;
-use crate::upstream::topology::Node;
+use crate::client::{Env, Exchange, Lane, LinkState, Session};
+use crate::resp::{Frame, Protocol, Value, growth};
+use crate::upstream::discovery::topology::Node;
+use crate::upstream::links::framing::Framing;
+
+/// The room that an empty queue keeps.
+const IDLE_PARTS: usize = 64;
 
 /// What one node is sent for a request.
 pub(super) struct Part {
     pub destination: Destination,
     /// Kept so that it can be sent again after a redirect, which means that it has not run.
     pub bytes: Vec<u8>,
-    pub manner: Manner,
+    pub framing: Framing,
     /// The node that it was last sent to.
     pub node: Node,
     pub state: State,
@@ -30,6 +33,7 @@ pub(super) struct Part {
     pub is_watched: bool,
 }
 
+/// How far a part has got.
 pub(super) enum State {
     Sent,
     /// Its reply is going straight to the client.
@@ -41,7 +45,7 @@ pub(super) enum State {
 /// What the requests in the queue have in common, so that one link to each node carries them.
 pub(super) struct Mode {
     pub lane: Lane,
-    pub profile: Profile,
+    pub link_state: LinkState,
     pub user: Arc<UserStats>,
     pub epoch: u32,
     pub claims: Claims,
@@ -64,7 +68,7 @@ impl Claims {
         (usize::from(slot / 64 % 4), 1 << (slot % 64))
     }
 
-    pub fn admit(&self, destination: &Destination, conduct: Conduct) -> bool {
+    pub fn admit(&self, destination: &Destination, exchange: Exchange) -> bool {
         let is_free = match destination {
             Destination::Node(_) => false,
             Destination::Home => self.used == [0; 4],
@@ -78,11 +82,11 @@ impl Claims {
                 !self.has_keyless && taken[word] & bit == 0
             }
         };
-        is_free && !self.has_barrier && conduct == Conduct::Plain
+        is_free && !self.has_barrier && exchange == Exchange::Prompt
     }
 
-    pub fn add(&mut self, destination: &Destination, conduct: Conduct) {
-        self.has_barrier |= conduct != Conduct::Plain;
+    pub fn add(&mut self, destination: &Destination, exchange: Exchange) {
+        self.has_barrier |= exchange != Exchange::Prompt;
         match destination {
             Destination::Node(_) => self.has_barrier = true,
             Destination::Home => self.has_keyless = true,
@@ -95,6 +99,7 @@ impl Claims {
     }
 }
 
+/// Where a client watches keys.
 pub(super) struct Watch {
     pub slot: u16,
     /// `None` once its keys are watched at different nodes, where no `EXEC` can see them all.
@@ -108,6 +113,7 @@ pub(super) struct Recovery {
     pub retry_at: Option<Instant>,
 }
 
+/// One client's requests to a Cluster, in the order of their replies.
 #[derive(Default)]
 pub(in crate::upstream) struct ClusterQueue {
     pub(super) parts: VecDeque<Part>,
@@ -130,7 +136,7 @@ pub(in crate::upstream) struct ClusterQueue {
 
 impl ClusterQueue {
     pub fn footprint(&self) -> usize {
-        self.bytes + self.parts.len() * size_of::<Part>()
+        self.bytes + self.parts.capacity() * size_of::<Part>()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -175,7 +181,7 @@ impl ClusterQueue {
             });
             return self.set_reply(index, piece.to_vec());
         }
-        if part.manner.conduct == Conduct::Watch
+        if part.framing.exchange == Exchange::Watch
             && let (Destination::Slot(slot, _), b'+') = (&part.destination, Frame(piece).kind())
         {
             let node = Some(part.node.clone());
@@ -190,7 +196,9 @@ impl ClusterQueue {
         }
         if matches!(part.state, State::Streaming) {
             session.on_reply(piece, complete, env);
-        } else if session.has_room_for(self.bytes - part.bytes.len() + piece.len(), env) {
+        } else if session.has_room_for(self.bytes - part.bytes.len() + piece.len(), env)
+            && session.account().take(growth(&part.reply, piece.len()))
+        {
             part.reply.extend(piece);
             self.bytes += piece.len();
         }
@@ -259,7 +267,12 @@ impl ClusterQueue {
                 .collect();
             match (merge, replies.as_slice()) {
                 (Merge::Only, [reply]) => session.on_reply(reply.0, true, env),
-                (_, replies) => session.on_reply(&merge.apply(replies, self.protocol()), true, env),
+                (_, replies) => {
+                    let size: usize = replies.iter().map(|reply| reply.0.len()).sum();
+                    if let Some(_loan) = session.account().borrow(4 * size) {
+                        session.on_reply(&merge.apply(replies, self.protocol()), true, env);
+                    }
+                }
             }
             drop(replies);
             self.pop_request();
@@ -277,13 +290,14 @@ impl ClusterQueue {
         self.done = 0;
         if self.requests.is_empty() {
             (self.mode, self.recovery, self.is_interrupted) = (None, None, false);
+            self.parts.shrink_to(IDLE_PARTS);
         }
     }
 
     fn protocol(&self) -> Protocol {
         self.mode
             .as_ref()
-            .map(|mode| mode.profile.protocol)
+            .map(|mode| mode.link_state.protocol)
             .unwrap_or_default()
     }
 }

@@ -2,8 +2,9 @@
 
 use crate::net::Address;
 use crate::resp::Frame;
-use crate::upstream::topology::{Node, node_address};
+use crate::upstream::discovery::topology::{Node, node_address};
 
+/// What a node says in place of running a request.
 pub(super) enum Redirect {
     Moved(u16, Node),
     Ask(u16, Node),

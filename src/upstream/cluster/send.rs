@@ -7,12 +7,12 @@ use smallvec::SmallVec;
 use super::merge::Merge;
 use super::queue::{Claims, ClusterQueue, Mode, Part, State};
 use super::redirect::Redirect;
-use super::split::{CROSSSLOT, Destination, Split, split};
-use crate::client::{Conduct, Env, Forwarder, Lane, Outgoing, Payload, Sent, Session};
+use super::split::{CROSSSLOT, Destination, Split, cost_of, split};
+use crate::client::{Env, Exchange, Forwarder, Lane, Outgoing, Payload, Sent, Session};
 use crate::resp::Value;
-use crate::upstream::link::{LinkKey, Manner};
-use crate::upstream::port::{Port, may_follow};
-use crate::upstream::topology::Node;
+use crate::upstream::discovery::topology::Node;
+use crate::upstream::links::link::LinkKey;
+use crate::upstream::links::picker::{LinkPicker, may_follow};
 
 /// More redirects than this in a row mean that the nodes disagree, so it is better to wait.
 const EAGER_REDIRECTS: u8 = 5;
@@ -23,10 +23,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const QUEUE_BACKLOG: usize = 4 << 20;
 const NOT_RUN: &str = "TRYAGAIN the Cluster is changing, and the request was not executed";
 
-impl Port<'_> {
+impl LinkPicker<'_> {
     pub(in crate::upstream) fn send_to_cluster(&mut self, outgoing: &Outgoing<'_>) -> Sent {
         // Such a request means something only to a replica's primary.
-        if !outgoing.conduct.has_reply() {
+        if !outgoing.exchange.has_reply() {
             return Sent::Yes;
         }
         let mut queue = self.route.cluster.take().unwrap_or_default();
@@ -42,10 +42,10 @@ impl Port<'_> {
             None => outgoing.lane,
             Some(mode)
                 if may_follow(mode.lane, outgoing.lane)
-                    && mode.profile == *outgoing.profile
+                    && mode.link_state == *outgoing.state
                     && mode.epoch == self.pool.epoch
                     && queue.recovery.is_none()
-                    && queue.bytes < QUEUE_BACKLOG =>
+                    && queue.footprint() < QUEUE_BACKLOG =>
             {
                 mode.lane
             }
@@ -54,15 +54,22 @@ impl Port<'_> {
         if self.pool.topology.primaries.is_empty() {
             self.pool.refresh_topology(self.now);
         }
+        let Some(_loan) = outgoing
+            .account
+            .borrow(cost_of(outgoing.payload, &self.pool.topology))
+        else {
+            return Err(Sent::Later);
+        };
         let Split {
             pieces,
             merge,
-            queued,
-        } = split(outgoing.payload, &self.pool.topology).map_err(Sent::Refused)?;
+            framing,
+        } = split(outgoing, self.pool.upstream.echo(), &self.pool.topology)
+            .map_err(Sent::Refused)?;
         let is_admitted = |mode: &Mode| {
             pieces
                 .iter()
-                .all(|(to, _)| mode.claims.admit(to, outgoing.conduct))
+                .all(|(to, _)| mode.claims.admit(to, outgoing.exchange))
         };
         if !queue.mode.as_ref().is_none_or(is_admitted) {
             return Err(Sent::Later);
@@ -87,8 +94,8 @@ impl Port<'_> {
             links.push((
                 self.link_to(
                     Some(&node),
-                    (lane, outgoing.conduct),
-                    outgoing.profile,
+                    (lane, outgoing.exchange),
+                    outgoing.state,
                     outgoing.user,
                 )?,
                 node,
@@ -98,21 +105,17 @@ impl Port<'_> {
         for ((destination, bytes), (link, node)) in pieces.into_iter().zip(links) {
             let mode = queue.mode.get_or_insert_with(|| Mode {
                 lane,
-                profile: outgoing.profile.clone(),
+                link_state: outgoing.state.clone(),
                 user: outgoing.user.clone(),
                 epoch: self.pool.epoch,
                 claims: Claims::default(),
             });
-            mode.claims.add(&destination, outgoing.conduct);
+            mode.claims.add(&destination, outgoing.exchange);
             queue.bytes += bytes.len();
             queue.parts.push_back(Part {
                 destination,
                 bytes,
-                manner: Manner {
-                    conduct: outgoing.conduct,
-                    queued,
-                    needs_fence: outgoing.needs_fence,
-                },
+                framing: framing.clone(),
                 node,
                 state: State::Sent,
                 reply: Vec::new(),
@@ -173,7 +176,8 @@ impl Port<'_> {
         }
         link.sink().extend(&part.bytes);
         let ticket = queue.first_ticket.wrapping_add(index as u32);
-        link.expect(self.client, ticket, part.manner, self.now);
+        link.expect(self.client, ticket, part.framing.clone(), self.now);
+        self.pool.recount(key);
         part.state = State::Sent;
         queue.in_flight += 1;
     }
@@ -206,7 +210,7 @@ impl Port<'_> {
         let (Some(mode), Some(recovery)) = (&queue.mode, &mut queue.recovery) else {
             return Err(Value::error(NOT_RUN));
         };
-        let (lane, profile, user) = (mode.lane, mode.profile.clone(), mode.user.clone());
+        let (lane, link_state, user) = (mode.lane, mode.link_state.clone(), mode.user.clone());
         let has_waited = recovery.retry_at.take().is_some();
         let part = &queue.parts[index];
         let target = self.learn_from(part);
@@ -234,7 +238,7 @@ impl Port<'_> {
                 Value::error(NOT_RUN)
             });
         }
-        let (destination, conduct) = (part.destination.clone(), part.manner.conduct);
+        let (destination, exchange) = (part.destination.clone(), part.framing.exchange);
         let (node, is_asked) = match target {
             Some(target) => target,
             None => (
@@ -244,10 +248,10 @@ impl Port<'_> {
             ),
         };
         let link = self
-            .link_to(Some(&node), (lane, conduct), &profile, &user)
+            .link_to(Some(&node), (lane, exchange), &link_state, &user)
             .map_err(|sent| match sent {
                 Sent::Refused(error) => Value::error(error),
-                Sent::Yes | Sent::Later => Value::error(NOT_RUN),
+                Sent::Yes | Sent::Later | Sent::Congested => Value::error(NOT_RUN),
             })?;
         queue.set_reply(index, Vec::new());
         let part = &mut queue.parts[index];
@@ -298,7 +302,7 @@ fn check_watch(
     let is_exec = matches!(outgoing.payload, Payload::Transaction(_));
     match to {
         Destination::Slot(slot, _)
-            if *slot != watch.slot && (is_exec || outgoing.conduct == Conduct::Watch) =>
+            if *slot != watch.slot && (is_exec || outgoing.exchange == Exchange::Watch) =>
         {
             Err(Sent::Refused(CROSSSLOT.into()))
         }

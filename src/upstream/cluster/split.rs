@@ -6,14 +6,16 @@ use redis_protocol::redis_keyslot;
 use smallvec::{SmallVec, smallvec};
 
 use super::merge::{Merge, SCAN_NODE_BITS};
-use crate::catalog::{Reach, Touch};
-use crate::client::{Call, Payload};
+use crate::catalog::{Join, Reach, Routing, Spread, Touch};
+use crate::client::{Call, Outgoing, Payload};
 use crate::resp::{Request, parse_integer, write_command};
-use crate::upstream::link::{encode, queued};
-use crate::upstream::topology::{Node, SLOTS, Topology};
+use crate::upstream::discovery::topology::{Node, SLOTS, Topology};
+use crate::upstream::links::fence::Echo;
+use crate::upstream::links::framing::{Framing, encode};
 
 pub(super) const CROSSSLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
 
+/// Where a part of a request must go.
 #[derive(Clone)]
 pub(super) enum Destination {
     /// With a hash of the key, if there is exactly one.
@@ -23,94 +25,114 @@ pub(super) enum Destination {
     Home,
 }
 
+/// The parts of a request.
 pub(super) struct Split {
-    pub pieces: SmallVec<[(Destination, Vec<u8>); 1]>,
+    pub pieces: Pieces,
     pub merge: Merge,
-    /// The number of commands, if the piece is a transaction.
-    pub queued: Option<usize>,
+    /// The same for every piece.
+    pub framing: Framing,
 }
 
-impl Split {
-    fn whole(destination: Destination, payload: Payload<'_>) -> Self {
-        let mut bytes = Vec::new();
-        encode(payload, &mut bytes);
-        Self {
-            pieces: smallvec![(destination, bytes)],
-            merge: Merge::Only,
-            queued: queued(payload),
-        }
-    }
-}
+type Pieces = SmallVec<[(Destination, Vec<u8>); 1]>;
 
 /// The error is for the client.
-pub(super) fn split(payload: Payload<'_>, topology: &Topology) -> Result<Split, String> {
-    let call = match payload {
+pub(super) fn split(
+    outgoing: &Outgoing<'_>,
+    echo: Echo,
+    topology: &Topology,
+) -> Result<Split, String> {
+    let whole = |to: &[Destination], payload, merge| {
+        let mut bytes = Vec::new();
+        let framing = encode(
+            &Outgoing {
+                payload,
+                ..*outgoing
+            },
+            echo,
+            &mut bytes,
+        );
+        let pieces = to.iter().cloned().zip(std::iter::repeat_n(bytes, to.len()));
+        Split {
+            pieces: pieces.collect(),
+            merge,
+            framing,
+        }
+    };
+    let call = match outgoing.payload {
         Payload::One(call) => call,
         Payload::Transaction(calls) => {
-            if let Some(call) = calls
-                .iter()
-                .find(|call| name(**call) == "scan" || across_nodes(**call).is_some())
+            let mut commands = calls.iter().filter_map(|call| call.command());
+            if let Some(command) =
+                commands.find(|c| matches!(c.routing, Routing::ByCursor | Routing::EveryPrimary(_)))
             {
-                let name = name(*call);
+                let name = &command.name;
                 return Err(format!(
                     "ERR over a Cluster, '{name}' needs every node and cannot be in a transaction"
                 ));
             }
-            return Ok(Split::whole(destination(calls).ok_or(CROSSSLOT)?, payload));
+            return Ok(whole(
+                &[destination(calls).ok_or(CROSSSLOT)?],
+                outgoing.payload,
+                Merge::Only,
+            ));
         }
     };
     let request = call.request();
-    if let Some(merge) = across_nodes(call) {
-        let piece = |node: &Node| (Destination::Node(node.clone()), request.bytes().to_vec());
-        return Ok(Split {
-            pieces: topology.primaries.iter().map(piece).collect(),
-            merge,
-            queued: None,
-        });
-    }
-    match (destination(&[call]), name(call)) {
-        (_, "scan") => scan(request, topology),
+    let (pieces, merge) = match (routing(call), destination(&[call])) {
+        (Routing::EveryPrimary(join), _) => {
+            let nodes: Vec<_> = topology
+                .primaries
+                .iter()
+                .cloned()
+                .map(Destination::Node)
+                .collect();
+            return Ok(whole(&nodes, outgoing.payload, Merge::Join(join)));
+        }
+        (Routing::ByCursor, _) => scan(request, topology)?,
         // A script can return an error that reads like a redirect, after it has run. Inside a
         // transaction's reply, that cannot be taken for the node's own.
-        (Some(destination), _) if call.command().is_some_and(|c| c.reach == Reach::Script) => {
-            let wrapped = Split::whole(destination, Payload::Transaction(&[call]));
-            Ok(Split {
-                merge: Merge::Script,
-                ..wrapped
-            })
+        (_, Some(to)) if call.command().is_some_and(|c| c.reach == Reach::Script) => {
+            return Ok(whole(&[to], Payload::Transaction(&[call]), Merge::Script));
         }
-        (Some(destination), _) => Ok(Split::whole(destination, payload)),
-        (None, "mget") => Ok(by_slot(request, 1, Merge::Interleave)),
-        (None, "mset") if request.count() % 2 == 1 => {
-            Ok(by_slot(request, 2, |_| Merge::AllSucceed))
+        (_, Some(to)) => return Ok(whole(&[to], outgoing.payload, Merge::Only)),
+        (Routing::Spread(Spread::Values), None) => by_slot(request, 1, Merge::Interleave),
+        (Routing::Spread(Spread::Count), None) => by_slot(request, 1, |_| Merge::Join(Join::Sum)),
+        (Routing::Spread(Spread::Pairs), None) if request.count() % 2 == 1 => {
+            by_slot(request, 2, |_| Merge::Join(Join::AllSucceed))
         }
-        (None, "mset") => Err("ERR wrong number of arguments for 'mset' command".into()),
-        (None, "del" | "unlink" | "exists" | "touch") => Ok(by_slot(request, 1, |_| Merge::Sum)),
-        (None, _) => Err(CROSSSLOT.into()),
+        (Routing::Spread(Spread::Pairs), None) => {
+            return Err("ERR wrong number of arguments for 'mset' command".into());
+        }
+        (Routing::ByKeys | Routing::ByChannel | Routing::BySlotNumber, None) => {
+            return Err(CROSSSLOT.into());
+        }
+    };
+    let framing = Framing::unfenced(outgoing.exchange);
+    Ok(Split {
+        pieces,
+        merge,
+        framing,
+    })
+}
+
+/// The most memory that splitting a payload and joining its replies takes, beside their bytes.
+pub(super) fn cost_of(payload: Payload<'_>, topology: &Topology) -> usize {
+    const PER_KEY: usize = 96;
+    const PER_PIECE: usize = 640;
+    let Payload::One(call) = payload else {
+        return 0;
+    };
+    let (size, count) = (call.request().bytes().len(), call.request().count());
+    match routing(call) {
+        Routing::EveryPrimary(_) => 2 * size * topology.primaries.len(),
+        Routing::Spread(_) => 2 * size + PER_KEY * count + PER_PIECE * count.min(SLOTS),
+        Routing::ByKeys | Routing::ByChannel | Routing::BySlotNumber | Routing::ByCursor => size,
     }
 }
 
-fn name(call: Call<'_>) -> &str {
-    call.command().map_or("", |command| &command.name)
-}
-
-/// How to join the replies to a command that concerns every primary.
-fn across_nodes(call: Call<'_>) -> Option<Merge> {
-    Some(match name(call) {
-        "keys" | "pubsub|channels" | "pubsub|shardchannels" => Merge::Union,
-        "dbsize" | "pubsub|numpat" => Merge::Sum,
-        "pubsub|numsub" | "pubsub|shardnumsub" => Merge::SumEach,
-        "script|exists" | "wait" | "waitaof" => Merge::Least,
-        "script|kill" | "function|kill" => Merge::AnySucceeds,
-        "randomkey" => Merge::AnyKey,
-        "flushall" | "flushdb" | "script|load" | "script|flush" | "monitor" => Merge::AllSucceed,
-        "function|load" | "function|delete" | "function|flush" | "function|restore" => {
-            Merge::AllSucceed
-        }
-        "config|set" | "config|resetstat" | "config|rewrite" | "client|pause"
-        | "client|unpause" => Merge::AllSucceed,
-        _ => return None,
-    })
+fn routing(call: Call<'_>) -> Routing {
+    call.command()
+        .map_or(Routing::ByKeys, |command| command.routing)
 }
 
 /// `None` if the keys lie in several slots.
@@ -131,9 +153,9 @@ fn destination(calls: &[Call<'_>]) -> Option<Destination> {
             let key = request.arg(index);
             add(redis_keyslot(key), Some(key_hash(key)));
         };
-        match (name(*call), call.command()) {
-            ("spublish" | "ssubscribe" | "sunsubscribe", _) => add_key(1),
-            ("cluster|getkeysinslot" | "cluster|countkeysinslot", _) => {
+        match (routing(*call), call.command()) {
+            (Routing::ByChannel, _) => add_key(1),
+            (Routing::BySlotNumber, _) => {
                 let slot =
                     parse_integer(request.arg(2)).filter(|slot| (0..SLOTS as i64).contains(slot));
                 slot.into_iter().for_each(|slot| add(slot as u16, None));
@@ -152,7 +174,11 @@ fn destination(calls: &[Call<'_>]) -> Option<Destination> {
 
 /// Makes one command for each slot, of arguments that come in groups of `width` with a key first.
 /// `merge` gets the piece that each group went to.
-fn by_slot(request: Request<'_>, width: usize, merge: impl FnOnce(Vec<usize>) -> Merge) -> Split {
+fn by_slot(
+    request: Request<'_>,
+    width: usize,
+    merge: impl FnOnce(Vec<usize>) -> Merge,
+) -> (Pieces, Merge) {
     let mut piece_of_slot = foldhash::HashMap::default();
     let mut commands: Vec<(u16, Vec<&[u8]>)> = Vec::new();
     let mut order = Vec::new();
@@ -171,15 +197,11 @@ fn by_slot(request: Request<'_>, width: usize, merge: impl FnOnce(Vec<usize>) ->
         let key = (args.len() == 1 + width).then(|| key_hash(args[1]));
         (Destination::Slot(slot, key), encoded(&args))
     });
-    Split {
-        pieces: pieces.collect(),
-        merge: merge(order),
-        queued: None,
-    }
+    (pieces.collect(), merge(order))
 }
 
 /// The low bits of the client's cursor say which primary is being scanned.
-fn scan(request: Request<'_>, topology: &Topology) -> Result<Split, String> {
+fn scan(request: Request<'_>, topology: &Topology) -> Result<(Pieces, Merge), String> {
     let cursor = str::from_utf8(request.arg(1))
         .ok()
         .and_then(|text| text.parse::<u64>().ok());
@@ -189,14 +211,11 @@ fn scan(request: Request<'_>, topology: &Topology) -> Result<Split, String> {
     let node_cursor = (cursor >> SCAN_NODE_BITS).to_string();
     let mut args: Vec<_> = request.args_from(0).collect();
     args[1] = node_cursor.as_bytes();
-    Ok(Split {
-        pieces: smallvec![(Destination::Node(node.clone()), encoded(&args))],
-        merge: Merge::Page {
-            index,
-            nodes: topology.primaries.len(),
-        },
-        queued: None,
-    })
+    let nodes = topology.primaries.len();
+    Ok((
+        smallvec![(Destination::Node(node.clone()), encoded(&args))],
+        Merge::Page { index, nodes },
+    ))
 }
 
 fn encoded(args: &[&[u8]]) -> Vec<u8> {

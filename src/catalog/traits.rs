@@ -1,0 +1,77 @@
+//! Facts about single commands that `COMMAND` does not give.
+
+bitflags::bitflags! {
+    /// What sets a command apart from the others with its flags.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Traits: u16 {
+        const PUBLISHES = 1;
+        /// It reaches replicas though it is no write, so `CLIENT PAUSE WRITE` holds it.
+        const REPLICATES = 1 << 1;
+        /// It shows the messages of every channel.
+        const SHOWS_MESSAGES = 1 << 2;
+        /// It decides what a function's name stands for.
+        const LOADS_FUNCTIONS = 1 << 3;
+        /// It can lead from the selected database to another.
+        const CROSSES_DATABASES = 1 << 4;
+        /// Valkey's `db=` refuses it unless every database is granted.
+        const NEEDS_ALL_DATABASES = 1 << 5;
+        /// Its key leaves the selected database.
+        const MOVES_KEY = 1 << 6;
+        /// Servers' own ACLs are known to miss one of its keys.
+        const HIDES_KEYS = 1 << 7;
+        /// Some servers take it for a read if its last operation is one.
+        const HIDES_WRITES = 1 << 8;
+        /// A link sends it around a script, and no script can call it.
+        const CARRIES_SCRIPTS = 1 << 9;
+        /// Its first argument is a value, and no name or option.
+        const STARTS_WITH_A_VALUE = 1 << 10;
+        /// Its errors may hold a client's line breaks, which look like the ends of replies.
+        const MAY_SPLIT_REPLY = 1 << 11;
+    }
+}
+
+const MEMBERS: [(Traits, &str); 11] = [
+    (Traits::PUBLISHES, "publish spublish"),
+    (Traits::REPLICATES, "publish spublish pfcount"),
+    (
+        Traits::SHOWS_MESSAGES,
+        "monitor sync psync slowlog|get commandlog|get script|debug module|load module|loadex",
+    ),
+    (Traits::LOADS_FUNCTIONS, "function|load function|restore"),
+    (Traits::CROSSES_DATABASES, "select move copy swapdb"),
+    (
+        Traits::NEEDS_ALL_DATABASES,
+        "flushall cluster|flushslot cluster|migrateslots cluster|cancelslotmigrations",
+    ),
+    (Traits::MOVES_KEY, "move"),
+    // Servers check no key at all of a PFMERGE that has no source.
+    (Traits::HIDES_KEYS, "pfmerge"),
+    (Traits::HIDES_WRITES, "bitfield"),
+    (
+        Traits::CARRIES_SCRIPTS,
+        "eval evalsha eval_ro evalsha_ro fcall fcall_ro multi exec discard watch unwatch hello",
+    ),
+    (Traits::STARTS_WITH_A_VALUE, "auth hello echo ping"),
+];
+
+pub(super) fn of(name: &str) -> Traits {
+    let holds = |(_, names): &&(Traits, &str)| names.split(' ').any(|member| member == name);
+    MEMBERS.iter().filter(holds).map(|(one, _)| *one).collect()
+}
+
+/// How a command names the script that it runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptForm {
+    Text,
+    Digest,
+    Function,
+}
+
+pub(super) fn script_form(name: &str) -> Option<ScriptForm> {
+    match name {
+        "eval" | "eval_ro" => Some(ScriptForm::Text),
+        "evalsha" | "evalsha_ro" => Some(ScriptForm::Digest),
+        "fcall" | "fcall_ro" => Some(ScriptForm::Function),
+        _ => None,
+    }
+}

@@ -1,0 +1,87 @@
+//! `INFO` with the proxy's figures for clients and denials, and a Cluster as one node.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::acl::Reason;
+use crate::client::gateway::Env;
+use crate::resp::{Frame, Value};
+
+const DENIAL_COUNTERS: [(&str, Reason); 5] = [
+    ("acl_access_denied_auth", Reason::Auth),
+    ("acl_access_denied_cmd", Reason::Command),
+    ("acl_access_denied_key", Reason::Key),
+    ("acl_access_denied_channel", Reason::Channel),
+    ("acl_access_denied_db", Reason::Database),
+];
+
+pub(super) fn edit(info: Frame<'_>, with_own: bool, env: &Env<'_>) -> Value {
+    let text = String::from_utf8_lossy(info.text().unwrap_or_default());
+    let sections = text.split("\r\n\r\n").filter(|one| !one.trim().is_empty());
+    let mut sections: Vec<_> = sections.map(|section| edit_section(section, env)).collect();
+    sections.extend(with_own.then(|| own_section(env)));
+    Value::Text(sections.join("\r\n").into())
+}
+
+pub(super) fn as_one_node(info: Frame<'_>) -> Value {
+    let text = String::from_utf8_lossy(info.text().unwrap_or_default());
+    let lines = text.lines().map(|line| match line.split_once(':') {
+        Some((name @ ("cluster_known_nodes" | "cluster_size"), _)) => field(name, 1),
+        _ => format!("{line}\r\n"),
+    });
+    Value::Text(lines.collect::<String>().into())
+}
+
+pub(super) fn as_lone_primary(role: Frame<'_>) -> Value {
+    let offset = Value::Integer(role.element(1).and_then(Frame::integer).unwrap_or(0));
+    Value::Array(vec![Value::bulk("master"), offset, Value::Array(vec![])])
+}
+
+fn edit_section(section: &str, env: &Env<'_>) -> String {
+    let stats = &env.audit().stats;
+    let hides_nodes = env.services().abilities.hides_nodes;
+    let mut edited = String::new();
+    for line in section.lines() {
+        let name = line.split(':').next().unwrap_or_default();
+        let is_replica = name
+            .strip_prefix("slave")
+            .is_some_and(|n| n.parse::<u32>().is_ok());
+        edited += &match name {
+            "connected_clients" => field(name, stats.clients.load(Relaxed)),
+            "connected_slaves" if hides_nodes => field(name, 0),
+            _ if is_replica && hides_nodes => continue,
+            _ if DENIAL_COUNTERS.iter().any(|(counter, _)| *counter == name) => continue,
+            _ => format!("{line}\r\n"),
+        };
+    }
+    if section.starts_with("# Stats") {
+        edited.extend(DENIAL_COUNTERS.map(|(name, reason)| field(name, stats.denied(reason))));
+    }
+    edited
+}
+
+fn own_section(env: &Env<'_>) -> String {
+    let stats = &env.audit().stats;
+    let counter = |name, counter: &AtomicU64| field(name, counter.load(Relaxed));
+    let settings = env.policy.settings();
+    let uptime = env.gateway.uptime(env.now).as_secs();
+    let isolation = format!("{:?}", settings.isolation).to_lowercase();
+    let mirrors = u8::from(settings.mirrors.is_some());
+    [
+        "# Respgate\r\n".into(),
+        field("respgate_version", env!("CARGO_PKG_VERSION")),
+        field("respgate_uptime_in_seconds", uptime),
+        field("respgate_isolation", isolation),
+        field("respgate_script_mirrors", mirrors),
+        counter("respgate_clients", &stats.clients),
+        counter("respgate_rejected_clients", &stats.rejected_clients),
+        counter("respgate_shared_connections", &stats.shared_connections),
+        counter("respgate_own_connections", &stats.own_connections),
+        counter("respgate_upstream_errors", &stats.upstream_errors),
+        counter("respgate_buffered_bytes", &stats.buffered_bytes),
+    ]
+    .concat()
+}
+
+fn field(name: &str, value: impl std::fmt::Display) -> String {
+    format!("{name}:{value}\r\n")
+}

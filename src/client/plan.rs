@@ -1,0 +1,151 @@
+//! The terms in which a command says what it does: what to ask the upstream, and what to make of
+//! the replies. Planning changes nothing, so a transaction can be planned whole before it runs.
+
+use super::edit::Edit;
+use super::forward::{Exchange, Forwarder};
+use super::gateway::Env;
+use super::job::Job;
+use super::life::Life;
+use super::login::Login;
+use super::registry::Entry;
+use super::replies::Replies;
+use super::state::ConnectionState;
+use crate::resp::{Frame, OwnedRequest, Request, Value};
+
+/// The error is a reply too.
+pub(super) type Answer<T = Value> = Result<T, Value>;
+
+/// What a command does.
+pub(super) struct Plan {
+    pub calls: Vec<OwnedRequest>,
+    pub via: Via,
+    pub step: Step,
+}
+
+/// The link that a plan's calls need.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Via {
+    /// The one that any request of the client's would take.
+    Usual,
+    /// A shared one for bulk traffic, whatever state the client has.
+    Bulk,
+    Own(Exchange),
+}
+
+/// What comes of a plan's calls.
+pub(super) enum Step {
+    /// The reply is known already.
+    Answer(Value),
+    /// The upstream's reply goes to the client, edited or as it is.
+    Pass(Option<Edit>),
+    Finish(Box<Finish>),
+}
+
+type Finish = dyn FnOnce(&mut Execution<'_>) -> Answer<Outcome> + Send;
+
+/// What a step has to work with when its turn has come.
+pub(super) struct Execution<'a> {
+    pub request: Request<'a>,
+    /// To the plan's calls.
+    pub answers: &'a [Frame<'a>],
+    pub client: &'a Entry,
+    pub login: &'a mut Login,
+    pub state: &'a mut ConnectionState,
+    pub replies: &'a mut Replies,
+    pub life: &'a mut Life,
+    pub upstream: &'a mut dyn Forwarder,
+    pub env: &'a Env<'a>,
+}
+
+/// How a step ends.
+pub(super) enum Outcome {
+    Reply(Value),
+    /// The job's result is the reply.
+    Job(Job),
+    /// There is more to ask, and the step holds this many bytes meanwhile.
+    Again(Plan, usize),
+}
+
+impl From<Value> for Outcome {
+    fn from(value: Value) -> Self {
+        Self::Reply(value)
+    }
+}
+
+impl Plan {
+    pub fn ask(calls: Vec<OwnedRequest>) -> Self {
+        let (via, step) = (Via::Usual, Step::Pass(None));
+        Self { calls, via, step }
+    }
+
+    pub fn forward(request: Request<'_>) -> Self {
+        Self::ask(vec![request.into()])
+    }
+
+    pub fn send(args: &[&[u8]]) -> Self {
+        Self::ask(vec![OwnedRequest::from_args(args)])
+    }
+
+    /// The proxy needs nothing from the upstream.
+    pub fn local() -> Self {
+        Self::ask(Vec::new())
+    }
+
+    pub fn answer(value: Value) -> Self {
+        let step = Step::Answer(value);
+        Self {
+            step,
+            ..Self::local()
+        }
+    }
+
+    pub fn via(self, via: Via) -> Self {
+        Self { via, ..self }
+    }
+
+    pub fn on_own(self, exchange: Exchange) -> Self {
+        self.via(Via::Own(exchange))
+    }
+
+    pub fn edited(self, edit: Edit) -> Self {
+        let step = Step::Pass(Some(edit));
+        Self { step, ..self }
+    }
+
+    pub fn then<T: Into<Outcome>>(
+        self,
+        finish: impl FnOnce(&mut Execution<'_>) -> Answer<T> + Send + 'static,
+    ) -> Self {
+        let step = Step::Finish(Box::new(|run| finish(run).map(T::into)));
+        Self { step, ..self }
+    }
+
+    /// Passes the reply on, and follows what the command has done unless that is an error.
+    pub fn noting(self, follow: impl FnOnce(&mut Execution<'_>) + Send + 'static) -> Self {
+        self.then(|run| {
+            let reply = Value::Encoded(accepted(run.answers)?.0.to_vec());
+            follow(run);
+            Ok(reply)
+        })
+    }
+
+    pub fn exchange(&self) -> Exchange {
+        match self.via {
+            Via::Own(exchange) => exchange,
+            Via::Usual | Via::Bulk => Exchange::Prompt,
+        }
+    }
+}
+
+/// The first reply, unless one of them is an error.
+pub(super) fn accepted<'a>(answers: &[Frame<'a>]) -> Answer<Frame<'a>> {
+    match answers.iter().find(|answer| answer.error().is_some()) {
+        Some(error) => Err(Value::Encoded(error.0.to_vec())),
+        None => Ok(answers.first().copied().unwrap_or(Frame(&[]))),
+    }
+}
+
+/// The most memory that planning and running a request takes, beside its replies.
+pub(super) fn cost_of_planning(request: Request<'_>) -> usize {
+    4 * request.bytes().len() + 256 * request.count()
+}

@@ -1,0 +1,158 @@
+//! `MULTI` to `EXEC`.
+
+use super::{Progress, Session};
+use crate::acl::Permit;
+use crate::catalog::{Command, ConnectionVerb, TransactionVerb, Verb};
+use crate::client::exec_plan::ExecPlan;
+use crate::client::forward::{Exchange, Forwarder, Lane, Mandate, Payload, Sent};
+use crate::client::gateway::Env;
+use crate::client::plan::cost_of_planning;
+use crate::client::procedure::Procedure;
+use crate::client::record;
+use crate::client::transaction::Transaction;
+use crate::resp::Value;
+
+/// The most that the verdict and the step of one queued command take.
+const COST_PER_COMMAND: usize = 512;
+
+impl Session {
+    pub(super) fn end_transaction(&mut self, upstream: &mut dyn Forwarder) {
+        self.transaction = None;
+        self.state.unwatch(upstream);
+        self.publish();
+    }
+
+    pub(super) fn handle_in_transaction(
+        &mut self,
+        permit: &Permit<'_>,
+        command: &Command,
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) -> Progress {
+        let request = permit.request();
+        let Some(mut open) = self.transaction.take() else {
+            return Progress::Done;
+        };
+        let (progress, stays_open) = match command.verb {
+            Verb::Connection(ConnectionVerb::Quit | ConnectionVerb::Reset) => (
+                self.start(Some(permit), Some(command), request, env, upstream),
+                false,
+            ),
+            Verb::Transaction(TransactionVerb::Exec) if !open.is_doomed() => {
+                (self.exec(&open, permit, command, env, upstream), false)
+            }
+            Verb::Transaction(TransactionVerb::Exec) => {
+                self.reply(&Value::error(
+                    "EXECABORT Transaction discarded because of previous errors.",
+                ));
+                (Progress::Done, false)
+            }
+            Verb::Transaction(TransactionVerb::Discard) => {
+                self.reply(&Value::OK);
+                (Progress::Done, false)
+            }
+            _ if !self
+                .account()
+                .take(request.bytes().len() + 8 * request.count() + 128) =>
+            {
+                (Progress::Later, true)
+            }
+            _ => {
+                open.push(command, request);
+                self.client.details.lock().queued = Some(open.len());
+                self.reply(&Value::Status("QUEUED"));
+                (Progress::Done, true)
+            }
+        };
+        match stays_open || matches!(progress, Progress::Later) {
+            true => self.transaction = Some(open),
+            false => self.end_transaction(upstream),
+        }
+        progress
+    }
+
+    fn exec(
+        &mut self,
+        transaction: &Transaction,
+        permit: &Permit<'_>,
+        exec: &Command,
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) -> Progress {
+        let catalog = env.policy.catalog();
+        let is_planned = |command: &Command| !matches!(command.verb, Verb::Relay(_));
+        let costs =
+            transaction
+                .requests(catalog)
+                .map(|(command, request)| match is_planned(command) {
+                    true => COST_PER_COMMAND + cost_of_planning(request),
+                    false => COST_PER_COMMAND + request.bytes().len(),
+                });
+        let cost = self.state.footprint() + costs.sum::<usize>();
+        if !self.is_clear_to_plan(transaction.requests(catalog), env) {
+            return Progress::Later;
+        }
+        let Some(_loan) = self.account().borrow(cost) else {
+            return Progress::Later;
+        };
+        let mut view = self.view(env);
+        let plan = ExecPlan::new(transaction, catalog, &mut view);
+        // Even a transaction that never runs has tried these passwords.
+        for failure in { view }.failed_logins {
+            failure.record(&self.client, &mut self.life, env);
+        }
+        let plan = match plan {
+            Ok(_) if self.account().is_overdrawn() => return Progress::Later,
+            Ok(plan) => plan,
+            Err(fault) => return self.reject(Some(exec), fault.into(), upstream),
+        };
+        let lane = match plan.needs_own_link || self.state.watched > 0 {
+            true => Lane::Own,
+            false => self.usual_lane(plan.has_script, transaction.footprint()),
+        };
+        let calls = plan.calls(catalog);
+        let sent = (!calls.is_empty() || self.state.watched > 0).then_some(calls.len());
+        let is_relay = sent.is_some() && plan.exchange == Exchange::Prompt && plan.is_relay();
+        if !is_relay && self.replies.awaited() > 0 {
+            self.prerequisites.waits_for_replies = true;
+            return Progress::Later;
+        } else if sent.is_some() {
+            let via = (lane, plan.exchange);
+            match self.send(
+                Payload::Transaction(&calls),
+                via,
+                plan.mirror.as_ref(),
+                upstream,
+            ) {
+                Sent::Yes => self.state.watched = 0,
+                unsent => return self.not_sent(unsent, env),
+            }
+        }
+        for planned in &plan.commands {
+            let (command, _, db) = planned.attempt;
+            match &planned.verdict {
+                Ok(permit) => {
+                    self.state.note_write(command);
+                    record::permit(
+                        &self.client,
+                        (&planned.user, permit),
+                        Some(command),
+                        db,
+                        env,
+                    );
+                }
+                Err(denial) => self.note_denial(denial, planned.attempt, env),
+            }
+        }
+        self.note_permit(permit, Some(exec), env);
+        if is_relay {
+            self.replies.expect(plan.into_edit());
+        } else {
+            sent.inspect(|_| self.replies.expect_for_procedure());
+            let is_mirrored = plan.mirror.is_some();
+            let steps = plan.into_steps(Mandate::of(permit));
+            self.run(Procedure::of_exec(steps, sent, is_mirrored), env, upstream);
+        }
+        Progress::Done
+    }
+}

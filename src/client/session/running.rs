@@ -1,0 +1,299 @@
+//! Starts what a command has planned, and carries its procedure through.
+
+use super::{LARGEST_SHARED, Progress, Session};
+use crate::acl::Permit;
+use crate::catalog::{Command, TransactionVerb, Verb};
+use crate::client::commands;
+use crate::client::forward::{Exchange, Forwarder, Interrupt, Lane, Mandate, Payload, Sent};
+use crate::client::gateway::Env;
+use crate::client::life::Intake;
+use crate::client::plan::{Execution, Outcome, Plan, Step, Via, cost_of_planning};
+use crate::client::procedure::{Pending, Procedure};
+use crate::client::state::Modes;
+use crate::client::transaction::Transaction;
+use crate::client::view::View;
+use crate::resp::{Frame, Request, Value, growth};
+
+impl Session {
+    /// Starts a request that is no plain relay. It has no permit if it needs no login, and no
+    /// command if no table knows it.
+    pub(super) fn start(
+        &mut self,
+        permit: Option<&Permit<'_>>,
+        command: Option<&Command>,
+        request: Request<'_>,
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) -> Progress {
+        if !self.is_clear_to_plan(command.map(|command| (command, request)), env) {
+            return Progress::Later;
+        }
+        let Some(_loan) = self.account().borrow(cost_of_planning(request)) else {
+            return Progress::Later;
+        };
+        let plan = match command {
+            Some(command) if command.verb == Verb::Transaction(TransactionVerb::Multi) => {
+                self.transaction = Some(Transaction::begin(self.state.link.db));
+                self.publish();
+                Plan::answer(Value::OK)
+            }
+            Some(command) => commands::plan(command, request, &mut self.view(env)),
+            None => commands::plan_unknown(request),
+        };
+        let (mandate, via) = (
+            permit.map(Mandate::of),
+            self.way_of(&plan, request.bytes().len()),
+        );
+        let calls = mandate.map_or_else(Vec::new, |m| m.calls(plan.calls, env.policy.catalog()));
+        let step = match (plan.step, &calls[..], via.1) {
+            // What sets nothing need not wait for the requests before it.
+            (Step::Answer(value), ..) => {
+                self.reply(&value);
+                None
+            }
+            (Step::Pass(edit), [call], Exchange::Prompt) => {
+                let payload = Payload::One(call.as_call(env.policy.catalog()));
+                match self.send(payload, via, None, upstream) {
+                    Sent::Yes => self.replies.expect(edit),
+                    unsent => return self.not_sent(unsent, env),
+                }
+                None
+            }
+            _ if self.replies.awaited() > 0 => {
+                self.prerequisites.waits_for_replies = true;
+                return Progress::Later;
+            }
+            (step, ..) => Some(step),
+        };
+        permit.inspect(|permit| self.note_permit(permit, command, env));
+        match via.1 {
+            // A lost link must count as a lost watch, even before the reply has come.
+            Exchange::Watch => self.state.watched += request.count() - 1,
+            Exchange::Stream => self.state.modes |= Modes::REPLICA,
+            // Nobody is there to receive what it would take.
+            Exchange::Blocking if self.life.intake() == Intake::Gone => self.life.abort(env.now),
+            _ => {}
+        }
+        if let Some(step) = step.filter(|_| !self.life.has_ended(env.now)) {
+            let step = Pending::new(step, command.map(|one| one.id), request.into(), mandate);
+            let mut procedure = Procedure::default();
+            procedure.begin(step, calls, via, 0);
+            self.run(procedure, env, upstream);
+        }
+        Progress::Done
+    }
+
+    pub(super) fn view<'a>(&'a self, env: &'a Env<'a>) -> View<'a> {
+        View::new(
+            &self.client,
+            &self.login,
+            &self.state,
+            &self.prerequisites,
+            env,
+        )
+    }
+
+    fn way_of(&self, plan: &Plan, size: usize) -> (Lane, Exchange) {
+        match plan.via {
+            Via::Usual => (self.usual_lane(false, size), Exchange::Prompt),
+            Via::Bulk if size > LARGEST_SHARED => (Lane::Own, Exchange::Prompt),
+            Via::Bulk => (Lane::Bulk, Exchange::Prompt),
+            Via::Own(exchange) => (Lane::Own, exchange),
+        }
+    }
+
+    /// Whether these commands can be planned now. If not, the session is woken when that may change.
+    pub(super) fn is_clear_to_plan<'a>(
+        &mut self,
+        requests: impl IntoIterator<Item = (&'a Command, Request<'a>)>,
+        env: &Env<'_>,
+    ) -> bool {
+        let mut logins = 0_u32;
+        for (command, request) in requests {
+            logins = logins.saturating_add(commands::attempts_login(command, request).into());
+            if let Some((question, job)) = commands::question(command, request, &self.login, env)
+                && let Some(job) = self.prerequisites.ask(question, job)
+            {
+                self.job = Some(Box::new(job));
+                return false;
+            }
+        }
+        if logins == 0 || self.prerequisites.has_served_login_delay {
+            return true;
+        } else if self.replies.awaited() > 0 {
+            self.prerequisites.waits_for_replies = true;
+            return false;
+        }
+        // The wait comes before the verdict, or a quick reply would give a right guess away.
+        let delay = (env.services().throttle).delay(self.client.peer.ip, logins, env.time);
+        if !delay.is_zero() {
+            self.prerequisites.has_served_login_delay = true;
+            self.life
+                .sleep_until(env.now.checked_add(delay).unwrap_or(env.now));
+        }
+        delay.is_zero()
+    }
+
+    pub(super) fn run(
+        &mut self,
+        mut procedure: Procedure,
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) {
+        procedure.is_muted = self.replies.is_muted();
+        self.procedure = Some(Box::new(procedure));
+        self.continue_procedure(env, upstream);
+        if self.is_blocked() {
+            self.publish();
+        }
+    }
+
+    pub(super) fn continue_procedure(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) {
+        while self.send_calls(env, upstream) && self.replies.awaited() == 0 {
+            let Some(procedure) = self.procedure.as_mut().filter(|run| !run.awaits_job) else {
+                return;
+            };
+            let Some((step, answers)) = procedure.next_step() else {
+                return self.end_procedure(env);
+            };
+            self.publish();
+            self.take_step(step, &answers, env, upstream);
+            if self.login.take_recheck() {
+                self.check_standing_rights(env);
+            }
+            let pending = self.procedure.as_mut().map_or(0, |run| run.output().len());
+            if !self.has_room_for(pending, env) {
+                self.procedure = None;
+            }
+        }
+        if self.life.intake() >= Intake::Ended {
+            self.interrupt(Interrupt::HangUp, Value::NOTHING);
+        } else if self.life.is_evicted() {
+            self.interrupt_with(Value::NOTHING);
+        }
+        let is_blocked = self.is_blocked();
+        let blocked = self.procedure.as_mut().filter(|_| is_blocked);
+        if let Some(how) = blocked.and_then(|run| run.take_fresh_interruption()) {
+            upstream.interrupt(how);
+        }
+    }
+
+    /// Returns whether all are sent.
+    fn send_calls(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) -> bool {
+        while let Some((call, via)) = self.procedure.as_ref().and_then(|run| run.next_call()) {
+            let payload = Payload::One(call.as_call(env.policy.catalog()));
+            match self.send(payload, via, None, upstream) {
+                Sent::Yes if via.1.has_reply() => self.replies.expect_for_procedure(),
+                Sent::Yes => {}
+                // Its error may not come before the replies to the earlier calls.
+                Sent::Refused(_) if self.replies.awaited() > 0 => return false,
+                Sent::Refused(error) => {
+                    self.collect(Value::error(error).encoded(self.state.link.protocol), env)
+                }
+                unsent => return matches!(self.not_sent(unsent, env), Progress::Done),
+            }
+            self.procedure.iter_mut().for_each(|run| run.call_sent());
+        }
+        true
+    }
+
+    fn take_step(
+        &mut self,
+        pending: Pending,
+        answers: &[Vec<u8>],
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) {
+        let Pending {
+            step,
+            command,
+            request,
+            mandate,
+            ..
+        } = pending;
+        let answers: Vec<_> = answers.iter().map(|answer| Frame(answer)).collect();
+        let was_muted = self.replies.is_muted();
+        let outcome = match step {
+            Step::Answer(value) => value.into(),
+            Step::Pass(edit) => match edit.and_then(|edit| self.edited(&edit, &answers, env)) {
+                Some(value) => value.into(),
+                None => {
+                    return answers
+                        .iter()
+                        .for_each(|answer| self.add_to_reply(answer.0));
+                }
+            },
+            Step::Finish(finish) => finish(&mut Execution {
+                request: request.as_request(),
+                answers: &answers,
+                client: &self.client,
+                login: &mut self.login,
+                state: &mut self.state,
+                replies: &mut self.replies,
+                life: &mut self.life,
+                upstream,
+                env,
+            })
+            .unwrap_or_else(Outcome::from),
+        };
+        let via = match &outcome {
+            Outcome::Again(plan, _) => self.way_of(plan, request.as_request().bytes().len()),
+            Outcome::Reply(_) | Outcome::Job(_) => Default::default(),
+        };
+        let Some(procedure) = &mut self.procedure else {
+            return;
+        };
+        // `CLIENT REPLY ON` and `RESET` are answered, though replies were off when they began.
+        procedure.is_muted &= !was_muted || self.replies.is_muted();
+        match (outcome, mandate) {
+            (Outcome::Reply(value), _) => self.job_done(value),
+            (Outcome::Job(job), _) => {
+                procedure.awaits_job = true;
+                self.job = Some(Box::new(job));
+            }
+            (Outcome::Again(plan, gathered), Some(right)) if !self.life.is_evicted() => {
+                let calls = right.calls(plan.calls, env.policy.catalog());
+                procedure.begin(
+                    Pending::new(plan.step, command, request, mandate),
+                    calls,
+                    via,
+                    gathered,
+                );
+            }
+            (Outcome::Again(..), _) => self.life.abort(env.now),
+        }
+    }
+
+    fn add_to_reply(&mut self, bytes: &[u8]) {
+        if let Some(output) = self.procedure.as_mut().map(|run| run.output())
+            && self.client.memory.take(growth(output, bytes.len()))
+        {
+            output.extend_from_slice(bytes);
+        }
+    }
+
+    fn end_procedure(&mut self, env: &Env<'_>) {
+        if let Some(mut procedure) = self.procedure.take()
+            && !procedure.is_muted
+        {
+            self.replies.emit(procedure.output());
+        }
+        self.publish();
+        self.release_pushes(env);
+    }
+
+    /// Takes the result of the job that `take_job` gave.
+    pub fn job_done(&mut self, result: Value) {
+        let Some(procedure) = &mut self.procedure else {
+            return self.prerequisites.job_done(result);
+        };
+        procedure.awaits_job = false;
+        if self
+            .client
+            .memory
+            .take(growth(procedure.output(), result.size_bound()))
+        {
+            result.write(self.state.link.protocol, procedure.output());
+        }
+    }
+}

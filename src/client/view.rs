@@ -1,0 +1,102 @@
+//! The session as a command will find it, once those queued before it have run.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::gateway::Env;
+use super::login::{Attempt, FailedLogin, Login};
+use super::prerequisites::Prerequisites;
+use super::registry::Entry;
+use super::state::{ConnectionState, Modes};
+use super::subscriptions::Subscriptions;
+use crate::acl::{Edit, Policy, Principal};
+use crate::resp::{Protocol, Value};
+
+/// What a command is planned against. Planning changes this, and nothing else.
+pub(super) struct View<'a> {
+    pub env: &'a Env<'a>,
+    pub client: &'a Entry,
+    /// As it is now, before any queued command.
+    pub state: &'a ConnectionState,
+    pub known: &'a Prerequisites,
+    pub in_transaction: bool,
+    pub policy: Cow<'a, Policy>,
+    pub principal: Option<Arc<Principal>>,
+    pub db: u32,
+    pub protocol: Protocol,
+    pub is_tracking: bool,
+    pub subscriptions: Cow<'a, Subscriptions>,
+    pub failed_logins: Vec<FailedLogin>,
+    /// Set once a queued command has changed it.
+    name: Option<Vec<u8>>,
+    login: &'a Login,
+}
+
+impl<'a> View<'a> {
+    pub fn new(
+        client: &'a Entry,
+        login: &'a Login,
+        state: &'a ConnectionState,
+        known: &'a Prerequisites,
+        env: &'a Env<'a>,
+    ) -> Self {
+        Self {
+            env,
+            client,
+            state,
+            known,
+            in_transaction: false,
+            policy: Cow::Borrowed(env.policy),
+            principal: login.principal().cloned(),
+            db: state.link.db,
+            protocol: state.link.protocol,
+            is_tracking: state.modes.contains(Modes::TRACKING),
+            subscriptions: Cow::Borrowed(&state.subscriptions),
+            failed_logins: Vec::new(),
+            name: None,
+            login,
+        }
+    }
+
+    /// In a transaction a failure is final, and is recorded even if the transaction never runs.
+    pub fn log_in(&mut self, attempt: Attempt<'_>) -> Result<(), Value> {
+        let client = (self.client, &self.name()[..]);
+        match self.login.verify(&self.policy, attempt, client, self.env) {
+            Ok(admission) => self.principal = Some(admission.principal),
+            Err(failure) => return Err(self.failed_logins.push_mut(failure).error()),
+        }
+        Ok(())
+    }
+
+    pub fn rename(&mut self, name: &[u8]) {
+        if self.in_transaction {
+            self.name = Some(name.to_vec());
+            self.recompile();
+        }
+    }
+
+    pub fn edit(&mut self, edit: &Edit) {
+        if self.in_transaction
+            && let Ok(edited) = self.policy.apply(edit)
+        {
+            self.policy = Cow::Owned(edited.policy);
+            self.recompile();
+        }
+    }
+
+    fn name(&self) -> Vec<u8> {
+        self.name.clone().unwrap_or_else(|| self.client.name())
+    }
+
+    /// A user who deletes themselves finishes the transaction with the rights that they had.
+    fn recompile(&mut self) {
+        let (peer, name) = (&self.client.peer, self.name());
+        let compile = |user: &Arc<Principal>| self.policy.principal(user.name(), peer, &name);
+        // The plan keeps each of them.
+        let is_affordable =
+            |user: &Arc<Principal>| self.client.memory.take(user.private_footprint());
+        if let Some(principal) = self.principal.as_ref().and_then(compile) {
+            self.principal = Some(principal).filter(is_affordable);
+        }
+    }
+}

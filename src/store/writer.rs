@@ -1,0 +1,243 @@
+//! The one writer of the policy. It takes changes from any thread, and makes them one at a time.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::runtime::Handle;
+use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
+use tokio::time::timeout;
+
+use super::connection::POLL;
+use super::fleet::{Fleet, NAME, stored_text};
+use super::in_force::{InForce, with_warnings_logged};
+use super::policy_file::PolicyFile;
+use super::state::State;
+use super::watch::FileWatch;
+use super::{Announce, StoreError};
+use crate::acl::{Edit, MirrorDialect, Policy, PolicyCell, Settings};
+use crate::audit::{Actor, Audit};
+use crate::catalog::Catalog;
+use crate::net::Target;
+
+/// Where the policy is kept.
+pub struct WriterOptions {
+    pub file: Option<PathBuf>,
+    pub store: Option<Target>,
+    /// To refuse a store that is the upstream.
+    pub upstream: Target,
+    pub max_size: usize,
+}
+
+/// The one way to change the policy.
+#[derive(Clone)]
+pub struct PolicyWriter {
+    cell: Arc<PolicyCell>,
+    state: Arc<Mutex<State>>,
+    /// Changes run here, so that a caller who goes away leaves none half made.
+    runtime: Handle,
+    /// Makes the follower of the file or the store look now.
+    nudge: Arc<Notify>,
+    source: Option<Arc<str>>,
+    max_size: usize,
+}
+
+impl PolicyWriter {
+    /// Loads the policy, and follows its file or store on the current runtime from then on.
+    pub async fn start(
+        options: WriterOptions,
+        catalog: Arc<Catalog>,
+        settings: Settings,
+        audit: Arc<Audit>,
+        announce: Announce,
+    ) -> Result<Self, StoreError> {
+        let max_size = options.max_size;
+        let cell = Arc::new(PolicyCell::new(Policy::open(catalog, settings)));
+        let mut in_force = InForce {
+            cell: cell.clone(),
+            audit,
+            announce: None,
+            max_size,
+        };
+        let watch = options.file.clone().map(FileWatch::new);
+        let mut file = options.file.map(|path| PolicyFile::new(path, max_size));
+        if let Some(file) = &mut file {
+            file.known = file.read().await?;
+            let parsed = in_force.parse(&file.known, &file.name()).await?;
+            in_force.publish(with_warnings_logged(parsed)).await;
+        }
+        let mut source = file.as_ref().map(|file| file.name().into());
+        let (mut fleet, nudge) = (None, Arc::<Notify>::default());
+        if let Some(store) = &options.store {
+            let seed = file
+                .as_ref()
+                .filter(|file| file.require_content(&file.known).is_ok());
+            let seed = seed.map(|_| stored_text(&cell.load()));
+            let joined = Fleet::join(store, options.upstream, seed, &in_force, nudge.clone());
+            fleet = Some(joined.await?);
+            in_force.audit.stats.store_up.store(1, Relaxed);
+            source = Some(NAME.into());
+        }
+        in_force.announce = Some(announce);
+
+        let state = State {
+            in_force,
+            file,
+            fleet,
+            saved: cell.load(),
+            size_bound: None,
+        };
+        let writer = Self {
+            cell,
+            state: Arc::new(Mutex::new(state)),
+            runtime: Handle::current(),
+            nudge,
+            source,
+            max_size,
+        };
+        if options.store.is_some() {
+            tokio::spawn(writer.clone().follow_store());
+        } else if let Some(watch) = watch {
+            tokio::spawn(writer.clone().follow_file(watch));
+        }
+        Ok(writer)
+    }
+
+    pub fn cell(&self) -> &Arc<PolicyCell> {
+        &self.cell
+    }
+
+    /// What rules call the policy's text; `None` if it is kept nowhere.
+    pub fn source(&self) -> Option<&str> {
+        self.source.as_deref()
+    }
+
+    pub fn max_size(&self) -> usize {
+        self.max_size
+    }
+
+    /// Returns how many users or roles were deleted.
+    pub async fn edit(&self, edit: Edit, actor: &Actor) -> Result<usize, Vec<u8>> {
+        let actor = actor.clone();
+        let edited = self.run(|mut state| async move { state.edit(edit, &actor).await });
+        edited.await.map_err(StoreError::into_reply)
+    }
+
+    pub async fn load(&self, actor: &Actor) -> Result<(), Vec<u8>> {
+        let actor = actor.clone();
+        let loaded = self.run(|mut state| async move {
+            let outcome = state.load(&actor).await;
+            state.count_reload(outcome.is_ok());
+            outcome
+        });
+        loaded.await.map_err(StoreError::into_reply)
+    }
+
+    pub async fn save(&self, actor: &Actor) -> Result<(), Vec<u8>> {
+        let actor = actor.clone();
+        let saved = self.run(|mut state| async move { state.save(&actor).await });
+        saved.await.map_err(StoreError::into_reply)
+    }
+
+    /// Puts `text` in force and in the file or the store, unless the policy's `version_of` is no
+    /// longer `version`.
+    pub async fn replace(
+        &self,
+        text: Vec<u8>,
+        version: String,
+        actor: Actor,
+    ) -> Result<(), StoreError> {
+        self.run(|mut state| async move { state.replace(text.into(), version, &actor).await })
+            .await
+    }
+
+    /// For SIGHUP: starts a live reload. Log rotation sends that signal too, so it neither drops
+    /// unsaved edits nor publishes the file to a store.
+    pub async fn reload(&self) {
+        self.nudge.notify_one();
+    }
+
+    pub async fn adopt_upstream(&self, catalog: Arc<Catalog>, mirrors: Option<Arc<MirrorDialect>>) {
+        self.rebase(|table, settings| (*table, settings.mirrors) = (catalog, mirrors))
+            .await;
+    }
+
+    pub async fn set_all_channels_by_default(&self, all: bool) {
+        self.rebase(move |_, settings| settings.all_channels_by_default = all)
+            .await;
+    }
+
+    async fn rebase(&self, adjust: impl FnOnce(&mut Arc<Catalog>, &mut Settings) + Send + 'static) {
+        let rebase = |now: &Policy| {
+            let (mut catalog, mut settings) = (now.catalog().clone(), now.settings().clone());
+            adjust(&mut catalog, &mut settings);
+            let differs = (&catalog, &settings) != (now.catalog(), now.settings());
+            differs.then(|| now.rebased(catalog, settings))
+        };
+        let _ = self
+            .run(|mut state| async move { state.rebase(rebase).await })
+            .await;
+    }
+
+    async fn run<T, F>(
+        &self,
+        change: impl FnOnce(OwnedMutexGuard<State>) -> F + Send + 'static,
+    ) -> Result<T, StoreError>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, StoreError>> + Send,
+    {
+        let state = self.state.clone();
+        let task = async move { change(state.lock_owned().await).await };
+        self.runtime.spawn(task).await?
+    }
+
+    async fn follow_file(self, mut watch: FileWatch) {
+        loop {
+            tokio::select! {
+                () = watch.changed() => {}
+                () = self.nudge.notified() => {}
+            }
+            watch.rested().await;
+            let mut state = self.state.lock().await;
+            match state.reload(&watch).await {
+                Ok(false) => {}
+                Ok(true) => state.count_reload(true),
+                Err(error) => {
+                    state.count_reload(false);
+                    log_kept(&error.to_string());
+                }
+            }
+        }
+    }
+
+    async fn follow_store(self) {
+        let mut last_problem = None;
+        loop {
+            let _ = timeout(POLL, self.nudge.notified()).await;
+            let State {
+                fleet: Some(fleet),
+                in_force,
+                ..
+            } = &mut *self.state.lock().await
+            else {
+                return;
+            };
+            let problem = fleet.sync(in_force).await.err().map(|e| e.to_string());
+            let stats = &in_force.audit.stats;
+            stats.store_up.store(problem.is_none().into(), Relaxed);
+            match &problem {
+                _ if problem == last_problem => {}
+                Some(problem) => log_kept(problem),
+                None => tracing::info!("the policy store is back"),
+            }
+            last_problem = problem;
+        }
+    }
+}
+
+fn log_kept(problems: &str) {
+    for problem in problems.lines() {
+        tracing::error!("{problem}; the policy stays as it was");
+    }
+}

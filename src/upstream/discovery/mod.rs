@@ -1,0 +1,6 @@
+//! Where the upstream's primaries are, what they can do, and whether they are up.
+
+mod follow;
+mod supervisor;
+pub(super) mod survey;
+pub(super) mod topology;

@@ -1,0 +1,230 @@
+//! Asks the upstream what it is and what it can do. Any of these commands may be disabled.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
+use serde_json::Value as Json;
+
+use super::topology::{field, items};
+use crate::acl::MirrorDialect;
+use crate::catalog::Catalog;
+use crate::client::UpstreamFacts;
+use crate::net::{Control, NetError};
+use crate::resp::{FENCE_MARK, Value};
+use crate::upstream::{LinkSharing, Upstream};
+
+/// Redis's default, and so the best first guess.
+const USUAL_DATABASES: u32 = 16;
+
+/// What the upstream has said about itself.
+#[derive(Clone, PartialEq)]
+pub struct Survey {
+    pub facts: UpstreamFacts,
+    pub catalog: Arc<Catalog>,
+    /// `Err` says why scripts cannot run as mirror users.
+    pub mirrors: Result<Arc<MirrorDialect>, String>,
+    /// Why links are shared only within a user, if they are.
+    pub separation: Option<&'static str>,
+}
+
+impl Upstream {
+    /// Adds the upstream's commands to `known`, whose ids must stay as they are.
+    pub async fn survey(&self, known: &Catalog) -> Result<Survey, NetError> {
+        self.survey_over(&mut self.control().await?, known).await
+    }
+
+    pub(in crate::upstream) async fn control(&self) -> Result<Control, NetError> {
+        self.control_dialer.connect(&*self.locate().await?).await
+    }
+
+    pub(in crate::upstream) async fn survey_over(
+        &self,
+        control: &mut Control,
+        known: &Catalog,
+    ) -> Result<Survey, NetError> {
+        let mut facts = identity(control).await?;
+        if !self.is_cluster() {
+            facts.databases = count_databases(control).await?;
+        }
+        let commands = ask(control, &[b"COMMAND"]).await?;
+        let catalog = known.extended(&commands.as_ref().map_or(Json::Null, to_json));
+        let mirrors = match self.options.uses_mirrors {
+            true => self.mirror_dialect(control, &facts.version).await?,
+            false => Err("--script-mirrors is off".into()),
+        };
+        let separation = self.separation(control).await?;
+        self.shares_within_users
+            .store(separation.is_some(), Relaxed);
+        let echo = ask(control, &[b"ECHO", FENCE_MARK.as_bytes()]).await?;
+        self.lacks_echo.store(echo.is_err(), Relaxed);
+        Ok(Survey {
+            separation,
+            facts,
+            catalog: Arc::new(catalog),
+            mirrors,
+        })
+    }
+
+    /// An upstream that limits its clients' buffers closes a link for one user's large reply.
+    /// `CLIENT NO-EVICT` is no way out: the server then evicts every other client in its place.
+    pub(super) async fn separation(
+        &self,
+        control: &mut Control,
+    ) -> Result<Option<&'static str>, NetError> {
+        match self.options.sharing {
+            LinkSharing::All => return Ok(None),
+            LinkSharing::User => return Ok(Some("--share-links says so")),
+            LinkSharing::Auto => {}
+        }
+        let mut setting = async |name: &str| {
+            let reply = ask(control, &[b"CONFIG", b"GET", name.as_bytes()])
+                .await?
+                .ok();
+            let value = reply
+                .as_ref()
+                .and_then(|reply| field(reply, name)?.as_str());
+            Ok::<_, NetError>(value.map(str::to_owned))
+        };
+        let (buffers, memory) = (
+            setting("client-output-buffer-limit").await?,
+            setting("maxmemory-clients").await?,
+        );
+        Ok(match buffers {
+            None => Some(
+                "the upstream does not say whether it has a client-output-buffer-limit or \
+                 maxmemory-clients; if it has neither, use --share-links all",
+            ),
+            Some(limits) if !limits.starts_with("normal 0 0 ") => {
+                Some("the upstream has a client-output-buffer-limit for normal clients")
+            }
+            Some(_) if memory.is_some_and(|limit| limit != "0") => {
+                Some("the upstream has maxmemory-clients")
+            }
+            Some(_) => None,
+        })
+    }
+
+    async fn mirror_dialect(
+        &self,
+        control: &mut Control,
+        version: &str,
+    ) -> Result<Result<Arc<MirrorDialect>, String>, NetError> {
+        let trial = format!("{}-0", self.options.instance);
+        let questions: [&[&[u8]]; 4] = [
+            &[b"ACL", b"CAT", b"fast"],
+            &[b"ACL", b"CAT", b"slow"],
+            &[b"ACL", b"SETUSER", trial.as_bytes(), b"off"],
+            &[b"ACL", b"DELUSER", trial.as_bytes()],
+        ];
+        let mut commands = BTreeSet::new();
+        for question in questions {
+            match ask(control, question).await? {
+                Ok(reply) => commands.extend(
+                    items(&reply)
+                        .iter()
+                        .filter_map(|c| c.as_str().map(str::to_lowercase)),
+                ),
+                Err(_) => {
+                    return Ok(Err(
+                        "the upstream has no ACLs that the proxy may manage".into()
+                    ));
+                }
+            }
+        }
+        let mut numbers = version.split('.').map(str::parse);
+        Ok(match (numbers.next(), numbers.next()) {
+            (Some(Ok(major)), Some(Ok(minor))) => Ok(Arc::new(MirrorDialect {
+                version: (major, minor),
+                commands,
+            })),
+            _ => Err("the upstream's version is unknown".into()),
+        })
+    }
+}
+
+/// The inner error is a refusal that will stand. One that may pass fails the whole survey.
+pub(in crate::upstream) async fn ask(
+    control: &mut Control,
+    args: &[&[u8]],
+) -> Result<Result<OwnedFrame, String>, NetError> {
+    let passes = |error: &str| {
+        ["BUSY", "LOADING", "MASTERDOWN"]
+            .iter()
+            .any(|code| error.starts_with(code))
+    };
+    match control.call(args).await {
+        Err(NetError::Refused(error)) if !passes(&error) => Ok(Err(error)),
+        other => other.map(Ok),
+    }
+}
+
+async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
+    let hello = ask(control, &[b"HELLO", b"2"]).await?.ok();
+    let info = match hello {
+        Some(_) => None,
+        None => ask(control, &[b"INFO"]).await?.ok(),
+    };
+    let fact = |in_hello: &str, in_info: &str, otherwise: &str| {
+        let from_hello = hello
+            .as_ref()
+            .and_then(|hello| field(hello, in_hello)?.as_str());
+        let mut lines = info
+            .as_ref()
+            .and_then(Resp2Frame::as_str)
+            .unwrap_or_default()
+            .lines();
+        let from_info = lines.find_map(|line| line.strip_prefix(in_info)?.strip_prefix(':'));
+        from_hello.or(from_info).unwrap_or(otherwise).to_owned()
+    };
+    let modules = hello.as_ref().and_then(|hello| field(hello, "modules"));
+    let module = |module: &OwnedFrame| {
+        let pairs = items(module).chunks_exact(2);
+        Value::Map(
+            pairs
+                .map(|pair| (to_value(&pair[0]), to_value(&pair[1])))
+                .collect(),
+        )
+    };
+    Ok(UpstreamFacts {
+        has_resp3: hello.is_some(),
+        databases: 1,
+        server: fact("server", "server_name", "redis"),
+        version: fact("version", "redis_version", "0.0.0"),
+        mode: fact("mode", "redis_mode", "standalone"),
+        role: fact("role", "role", "master").replace("slave", "replica"),
+        modules: Value::Array(modules.map_or(&[][..], items).iter().map(module).collect()),
+    })
+}
+
+/// Bisects with `SELECT`, which works where `CONFIG` does not.
+async fn count_databases(control: &mut Control) -> Result<u32, NetError> {
+    let (mut exists, mut missing) = (0, 1_u32 << 31);
+    let mut guesses = [USUAL_DATABASES, USUAL_DATABASES - 1].into_iter();
+    while missing - exists > 1 {
+        let guess = guesses.next().filter(|guess| *guess > exists);
+        let db = guess.unwrap_or(exists.midpoint(missing));
+        match ask(control, &[b"SELECT", db.to_string().as_bytes()]).await? {
+            Ok(_) => exists = db,
+            Err(_) => missing = db,
+        }
+    }
+    Ok(missing)
+}
+
+fn to_json(frame: &OwnedFrame) -> Json {
+    match frame {
+        OwnedFrame::Array(items) => items.iter().map(to_json).collect(),
+        OwnedFrame::Integer(number) => Json::from(*number),
+        other => other.as_str().into(),
+    }
+}
+
+fn to_value(frame: &OwnedFrame) -> Value {
+    match frame {
+        OwnedFrame::Array(items) => Value::Array(items.iter().map(to_value).collect()),
+        OwnedFrame::Integer(number) => Value::Integer(*number),
+        other => other.as_bytes().map_or(Value::Null, Value::bulk),
+    }
+}

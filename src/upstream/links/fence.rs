@@ -1,0 +1,133 @@
+//! Finds the true end of the reply to a script.
+//!
+//! Servers can quote a script's text in an error with its line breaks, so the bytes of that reply
+//! may look like anything: several replies, a push, the start of something longer. They are
+//! therefore never parsed to find its end. The upstream is asked to echo a word that no client can
+//! guess right behind each script, in a transaction too, and the word is looked for in the raw bytes.
+
+use std::hash::{BuildHasher, RandomState};
+
+use memchr::memmem;
+
+use super::span::{Doubt, Span, is_unasked};
+use crate::resp::{FENCE_MARK, Frame, write_command, write_header};
+
+/// The command that repeats a word.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(in crate::upstream) enum Echo {
+    #[default]
+    Echo,
+    /// For an upstream that lacks `ECHO`. It is refused while snapshots fail.
+    Ping,
+}
+
+/// The words behind the scripts of one payload.
+#[derive(Clone)]
+pub(in crate::upstream) struct Fence {
+    secret: RandomState,
+    stretches: smallvec::SmallVec<[Stretch; 1]>,
+    is_amid_pushes: bool,
+}
+
+/// What stands between one word and the one before.
+#[derive(Clone, Copy)]
+struct Stretch {
+    /// Replies that are as they seem.
+    trusted: usize,
+    ends_in_script: bool,
+}
+
+/// A word that no client can guess.
+pub(super) fn fresh_word() -> String {
+    Fence::new(false).word(0)
+}
+
+impl Fence {
+    /// No command that asks for a word, and no answer to one, is longer.
+    pub const SIZE: usize = 64;
+
+    pub fn new(is_amid_pushes: bool) -> Self {
+        Self {
+            secret: RandomState::new(),
+            stretches: Default::default(),
+            is_amid_pushes,
+        }
+    }
+
+    /// Asks for the next word.
+    pub fn raise(&mut self, trusted: usize, ends_in_script: bool, echo: Echo, out: &mut Vec<u8>) {
+        let name = match echo {
+            Echo::Echo => b"ECHO",
+            Echo::Ping => b"PING",
+        };
+        write_command(out, &[name, self.word(self.words()).as_bytes()]);
+        self.stretches.push(Stretch {
+            trusted,
+            ends_in_script,
+        });
+    }
+
+    pub fn words(&self) -> usize {
+        self.stretches.len()
+    }
+
+    /// Each is new, since the upstream's slow log can show the earlier ones.
+    fn word(&self, index: usize) -> String {
+        format!("{FENCE_MARK}{:016x}", self.secret.hash_one(index))
+    }
+
+    fn echo_of(&self, index: usize) -> String {
+        let word = self.word(index);
+        format!("${}\r\n{word}\r\n", word.len())
+    }
+
+    /// Where the last word's echo begins and ends in `bytes`, looking from `from` on.
+    pub fn find_end(&self, bytes: &[u8], from: usize) -> Option<(usize, usize)> {
+        let echo = self.echo_of(self.words() - 1);
+        let at = from + memmem::find(&bytes[from..], echo.as_bytes())?;
+        Some((at, at + echo.len()))
+    }
+
+    /// Reads all that came before the word of a lone request.
+    pub fn read_lone<'a>(&self, bytes: &'a [u8]) -> Result<Span<'a>, Doubt> {
+        Span::read(bytes, self.is_amid_pushes)
+    }
+
+    /// Reads the reply to `EXEC`, up to the end of its last word. Returns it with one element for
+    /// each of the client's commands, and the pushes that were among them.
+    pub fn read_exec<'a>(&self, bytes: &'a [u8]) -> Result<(Vec<u8>, Vec<Frame<'a>>), Doubt> {
+        let elements =
+            (self.stretches.iter()).map(|one| one.trusted + usize::from(one.ends_in_script));
+        let (mut reply, mut pushes) = (Vec::with_capacity(bytes.len()), Vec::new());
+        write_header(&mut reply, b'*', elements.sum::<usize>());
+        let mut rest = &bytes[Frame(bytes).header().len()..];
+        for (index, stretch) in self.stretches.iter().enumerate() {
+            let echo = self.echo_of(index);
+            let at = memmem::find(rest, echo.as_bytes()).ok_or(Doubt)?;
+            let (mut part, mut wanted) = (&rest[..at], stretch.trusted);
+            rest = &rest[at + echo.len()..];
+            while wanted > 0 || (!stretch.ends_in_script && !part.is_empty()) {
+                let frame = Frame::first_with_nested_pushes(part).ok_or(Doubt)?;
+                part = &part[frame.0.len()..];
+                if self.is_amid_pushes && is_unasked(frame) {
+                    pushes.push(frame);
+                } else {
+                    wanted = wanted.checked_sub(1).ok_or(Doubt)?;
+                    let (element, nested) = frame.without_nested_pushes();
+                    reply.extend(&*element);
+                    pushes.extend(nested);
+                }
+            }
+            if stretch.ends_in_script {
+                let span = Span::read(part, self.is_amid_pushes)?;
+                // In RESP2 a message among the elements would look just the same.
+                if span.was_garbled && self.is_amid_pushes {
+                    return Err(Doubt);
+                }
+                reply.extend(&*span.reply);
+                pushes.extend(span.before.into_iter().chain(span.after));
+            }
+        }
+        Ok((reply, pushes))
+    }
+}

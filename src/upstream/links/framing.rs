@@ -1,0 +1,71 @@
+//! Writes a payload, and says what a link must know to find its reply.
+
+use super::fence::{Echo, Fence};
+use crate::catalog::Traits;
+use crate::client::{Call, Exchange, Outgoing, Payload};
+
+/// What a link must know of a request to find its reply.
+#[derive(Clone)]
+pub(in crate::upstream) struct Framing {
+    pub exchange: Exchange,
+    /// The number of commands, if it is a transaction.
+    pub queued: Option<usize>,
+    pub fence: Option<Box<Fence>>,
+}
+
+impl Framing {
+    pub fn unfenced(exchange: Exchange) -> Self {
+        Self {
+            exchange,
+            queued: None,
+            fence: None,
+        }
+    }
+}
+
+#[inline]
+pub(in crate::upstream) fn encode(
+    outgoing: &Outgoing<'_>,
+    echo: Echo,
+    out: &mut Vec<u8>,
+) -> Framing {
+    let mut framing = Framing::unfenced(outgoing.exchange);
+    let may_split = |call: &Call<'_>| {
+        call.command()
+            .is_some_and(|c| c.has(Traits::MAY_SPLIT_REPLY))
+    };
+    let new_fence = || Box::new(Fence::new(outgoing.is_amid_pushes));
+    match outgoing.payload {
+        Payload::One(call) => {
+            let bytes = call.request().bytes();
+            let needs_fence = may_split(&call) && !outgoing.is_debugged;
+            out.reserve(bytes.len() + usize::from(needs_fence) * Fence::SIZE);
+            out.extend_from_slice(bytes);
+            if needs_fence {
+                framing.fence.insert(new_fence()).raise(0, true, echo, out);
+            }
+        }
+        Payload::Transaction(calls) => {
+            out.extend(b"*1\r\n$5\r\nMULTI\r\n");
+            let mut trusted = 0;
+            for call in calls {
+                out.extend(call.request().bytes());
+                if may_split(call) {
+                    let fence = framing.fence.get_or_insert_with(new_fence);
+                    fence.raise(std::mem::take(&mut trusted), true, echo, out);
+                } else {
+                    trusted += 1;
+                }
+            }
+            // The last word ends the reply. It also gives away a push that an old server has put
+            // among the elements, which would shift one that must be edited to where it is not.
+            if trusted > 0 && (framing.fence.is_some() || outgoing.is_amid_pushes) {
+                (framing.fence.get_or_insert_with(new_fence)).raise(trusted, false, echo, out);
+            }
+            out.extend(b"*1\r\n$4\r\nEXEC\r\n");
+            let words = framing.fence.as_ref().map_or(0, |fence| fence.words());
+            framing.queued = Some(calls.len() + words);
+        }
+    }
+    framing
+}

@@ -1,0 +1,111 @@
+//! Puts a link in the state that a request needs: its user, database and protocol.
+
+use std::time::Instant;
+
+use super::link::{Awaited, Link, Setup};
+use crate::client::LinkState;
+use crate::resp::{Protocol, write_command};
+use crate::upstream::Upstream;
+use crate::upstream::discovery::topology::{SLOTS, Topology};
+
+const MARKER: &str = "respgate:wait:";
+
+impl Link {
+    pub fn set_up(&mut self, args: &[&[u8]], setup: Setup, now: Instant) {
+        write_command(self.output.tail(), args);
+        self.await_setup(setup, now);
+    }
+
+    fn await_setup(&mut self, setup: Setup, now: Instant) {
+        // It is written ahead of whatever earlier setup holds back.
+        match self
+            .awaited
+            .iter()
+            .rposition(|awaited| matches!(awaited, Awaited::Setup(_)))
+        {
+            Some(last) => self.awaited.insert(last + 1, Awaited::Setup(setup)),
+            None => self.wait_for(Awaited::Setup(setup), now),
+        }
+        self.pending_setup += 1;
+    }
+
+    /// The link must have no requests outstanding. The error is a cause, and nothing was done.
+    pub fn adapt(
+        &mut self,
+        wanted: &LinkState,
+        upstream: &Upstream,
+        now: Instant,
+    ) -> Result<(), String> {
+        if self.state == *wanted {
+            return Ok(());
+        }
+        let mirror = wanted
+            .mirror
+            .as_ref()
+            .map(|rules| upstream.mirrors.get(rules));
+        let mirror = mirror
+            .transpose()
+            .map_err(|error| format!("no source of randomness: {error}"))?;
+        let was = std::mem::replace(&mut self.state, wanted.clone());
+        // A mirror may not be allowed any of this, so the proxy's own user does it.
+        if was.mirror.is_some() {
+            let (user, password) = upstream.options.target.dialer.credentials();
+            let login = [
+                &b"AUTH"[..],
+                user.unwrap_or(b"default"),
+                password.unwrap_or_default(),
+            ];
+            self.set_up(&login, Setup::Required("AUTH"), now);
+        }
+        if was.db != wanted.db {
+            self.set_up(
+                &[b"SELECT", wanted.db.to_string().as_bytes()],
+                Setup::Required("SELECT"),
+                now,
+            );
+        }
+        if was.no_touch != wanted.no_touch {
+            let switch: &[u8] = if wanted.no_touch { b"ON" } else { b"OFF" };
+            self.set_up(&[b"CLIENT", b"NO-TOUCH", switch], Setup::Optional, now);
+        }
+        if let Some(mirror) = &mirror {
+            mirror.write_creation(self.output.tail());
+            self.await_setup(Setup::Required("to make a mirror user"), now);
+            mirror.write_login(self.output.tail());
+            self.await_setup(Setup::Required("the mirror user's login"), now);
+        }
+        (self.earlier_mirrors).extend(std::mem::replace(&mut self.mirror, mirror));
+        // Last, because a subscriber can do nothing more once it speaks RESP2.
+        if was.protocol != wanted.protocol {
+            let version: &[u8] = if wanted.protocol == Protocol::Resp3 {
+                b"3"
+            } else {
+                b"2"
+            };
+            self.set_up(&[b"HELLO", version], Setup::Required("HELLO"), now);
+        }
+        // The commands above have used it up.
+        if let Some(caching) = self.caching.take() {
+            self.output.push(caching.as_request().bytes());
+            self.await_setup(Setup::Optional, now);
+        }
+        Ok(())
+    }
+
+    /// `WAIT` covers only what came before its own connection's last write. So this link writes
+    /// and deletes a key, after everything that the client has written over other links.
+    pub fn catch_up_with_writes(&mut self, topology: &Topology, upstream: &Upstream, now: Instant) {
+        let names = (0..SLOTS * 16).map(|n| format!("{MARKER}{}:{n}", upstream.options.instance));
+        let is_served_here = |name: &String| {
+            let slot = redis_protocol::redis_keyslot(name.as_bytes());
+            self.node.is_none() || topology.owner(slot) == self.node.as_ref()
+        };
+        let name = names
+            .into_iter()
+            .find(is_served_here)
+            .unwrap_or_else(|| MARKER.into());
+        let setup = Setup::Required("the marker key that WAIT needs");
+        self.set_up(&[b"SET", name.as_bytes(), b"", b"PX", b"1000"], setup, now);
+        self.set_up(&[b"DEL", name.as_bytes()], Setup::Optional, now);
+    }
+}

@@ -1,0 +1,123 @@
+//! What becomes of a worker's links as time passes and the topology changes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::link::{Closing, Link};
+use crate::client::Env;
+use crate::upstream::discovery::topology::Node;
+use crate::upstream::{Clients, Pool};
+
+/// An own link that nothing needs is kept this long, for a client that blocks in a loop.
+const OWN_LINGER: Duration = Duration::from_secs(1);
+const SHARED_LINGER: Duration = Duration::from_secs(60);
+/// How long a link that is being closed may take to say what it still has to.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+const SHRINK_AFTER: Duration = Duration::from_secs(1);
+/// A buffer of this size is given back as soon as it is mostly empty.
+const LARGE_BUFFER: usize = 4 << 20;
+
+impl Pool {
+    /// Gives up links that have stalled, closes those that nobody uses, and frees idle buffers.
+    pub fn tidy(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
+        let timeout = self.upstream.options.timeout;
+        let (mut stalled, mut unused) = (Vec::new(), Vec::new());
+        for (_, link) in &mut self.links {
+            let quiet = env.now.duration_since(link.active);
+            let is_ending = matches!(link.closing, Closing::Retired | Closing::HungUp);
+            match link.awaited.front() {
+                _ if is_ending && quiet >= LAST_WORDS => stalled.push((link.key, LAST_WORDS)),
+                Some(awaited) if awaited.is_blocking() => {}
+                Some(_) if !timeout.is_zero() && quiet >= timeout => {
+                    stalled.push((link.key, timeout))
+                }
+                Some(_) => {}
+                None if !link.is_spare() => {}
+                // Another of its user's clients may be waiting for its place.
+                None if (link.slots.as_ref()).is_some_and(|all| all.available_permits() == 0) => {
+                    unused.push(link.key);
+                }
+                None if link.closing == Closing::WhenIdle => unused.push(link.key),
+                None if quiet
+                    >= if link.owner.is_some() {
+                        OWN_LINGER
+                    } else {
+                        SHARED_LINGER
+                    } =>
+                {
+                    unused.push(link.key)
+                }
+                None => {}
+            }
+            if quiet >= SHRINK_AFTER || link.output.footprint() > LARGE_BUFFER {
+                link.output.shrink();
+                link.reader.shrink();
+            }
+        }
+        for (key, limit) in stalled {
+            self.upstream.suspect();
+            let cause = format!(
+                "timed out after {} with no progress",
+                humantime::format_duration(limit)
+            );
+            self.fail(key, &cause, clients, env);
+        }
+        for key in unused {
+            let owner = self.close(key).and_then(|link| link.owner);
+            if let Some((_, route)) = owner.and_then(|owner| clients.wake(owner)) {
+                route.forget(key);
+            }
+        }
+    }
+
+    /// After a change of policy, mirror users may have gone out of use; their links keep them alive.
+    pub fn release_mirrors(&mut self) {
+        for key in self.shared.values().flatten() {
+            let link = &mut self.links[key.index as usize];
+            if link.mirror.is_some() && link.closing == Closing::No {
+                link.closing = Closing::WhenIdle;
+            }
+        }
+    }
+
+    /// Takes up the newest topology, and leaves the nodes that are primaries no longer.
+    pub fn follow_topology(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
+        self.refresh_topology(env.now);
+        let is_demoted = |link: &&Link| {
+            link.node.is_none()
+                && link
+                    .address()
+                    .is_some_and(|node| !self.topology.primaries.contains(node))
+        };
+        let demoted: Vec<_> = self
+            .links
+            .iter()
+            .map(|(_, link)| link)
+            .filter(is_demoted)
+            .map(|link| link.key)
+            .collect();
+        for key in demoted {
+            self.fail(key, "it is no longer the primary", clients, env);
+        }
+    }
+
+    /// A Cluster node that has lost its slots redirects what it still gets, so its links may finish.
+    pub(in crate::upstream) fn refresh_topology(&mut self, now: Instant) {
+        let topology = self.upstream.topology.borrow().clone();
+        if Arc::ptr_eq(&topology, &self.topology) {
+            return;
+        }
+        let previous = std::mem::replace(&mut self.topology, topology);
+        self.epoch = self.epoch.wrapping_add(1);
+        let has_left = |node: &Node| {
+            previous.primaries.contains(node) && !self.topology.primaries.contains(node)
+        };
+        for (_, link) in &mut self.links {
+            if link.node.as_ref().is_some_and(has_left)
+                && matches!(link.closing, Closing::No | Closing::WhenIdle)
+            {
+                (link.closing, link.active) = (Closing::Retired, now);
+            }
+        }
+    }
+}

@@ -93,6 +93,7 @@ fn gateway(now: Instant) -> Gateway {
         input: 4000,
         output: 1 << 20,
         subscriber_output: 1000,
+        script_cache: 1 << 16,
         login_timeout: Duration::from_secs(5),
     };
     let audit = Arc::new(Audit::new(4, None));
@@ -109,6 +110,7 @@ fn gateway(now: Instant) -> Gateway {
             replication: Ok(()),
             subscribing_in_transactions: Ok(()),
             switching_protocol: Ok(()),
+            has_one_script_cache: true,
             hides_nodes: false,
         },
         instance: "respgate-fuzz".into(),

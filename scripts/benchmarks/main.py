@@ -1,15 +1,17 @@
 """The scenarios of scripts/bench. Each prints a Markdown table."""
 
 import argparse
+import json
 import resource
 import socket
+import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from statistics import median
 
-from lab import PASSWORD, PATTERNS, USER, Lab, Target, redis_cli, resident_bytes
+from lab import PASSWORD, PATTERNS, PLAIN_POLICY, TOOLS, USER, Lab, Target, redis_cli, resident_bytes
 from measure import WORKLOADS, Workload, compare, print_header, print_row, probe
 
 Scenario = Callable[[Lab, Sequence[Workload], int], None]
@@ -65,7 +67,8 @@ def fairness(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
     def quiet_p99(flood: Workload, target: Target) -> float:
         flooder = lab.spawn(flood.command(target))
         time.sleep(0.3)
-        latencies = probe(target, seconds=3)
+        end = time.monotonic() + 3
+        latencies = probe(target, lambda: time.monotonic() < end)
         if flooder.poll() is not None:
             raise SystemExit(f"bench: the flood through {target.name} ended early")
         flooder.kill()
@@ -77,6 +80,67 @@ def fairness(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
     for flood in floods:
         samples = [[quiet_p99(flood, target) for target in targets] for _ in range(rounds)]
         print_row(flood.name, *(f"{median(column):.2f}" for column in zip(*samples, strict=True)))
+
+
+def namespace(lab: Lab, workloads: Sequence[Workload], rounds: int) -> None:
+    """a plain user, and the same in a namespace"""
+    redis = lab.redis()
+    inside = lab.respgate(redis, "in a namespace", f"{PLAIN_POLICY.strip()} namespace=shop")
+    compare(workloads, [lab.respgate(redis, "plain user"), inside], rounds)
+
+
+def walks(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
+    """a tenant's commands about all its keys, beside a million keys of others"""
+    redis = lab.redis("--enable-debug-command", "yes", "--slowlog-log-slower-than", "500")
+    redis_cli(redis.port, "CONFIG", "SET", "slowlog-max-len", "100000")
+    redis_cli(redis.port, "DEBUG", "POPULATE", "1000000", "other")
+    tenant = "user shop on nopass namespace=shop ~* +@all"
+    proxy = lab.respgate(redis, policy=PLAIN_POLICY + tenant)
+    login = ["--user", "shop", "--pass", "any", "--no-auth-warning"]
+
+    def run(command: str) -> tuple[float, float, float, float]:
+        redis_cli(redis.port, "DEBUG", "POPULATE", "10000", "shop")
+        redis_cli(redis.port, "SLOWLOG", "RESET")
+        start = time.monotonic()
+        walker = lab.spawn([TOOLS / "redis-cli", "-p", str(proxy.port), *login, *command.split()])
+        waits = probe(proxy, lambda: walker.poll() is None)
+        seconds = time.monotonic() - start
+        log = json.loads(redis_cli(redis.port, "--json", "SLOWLOG", "GET", "-1"))
+        slowest = max((entry[2] for entry in log), default=0) / 1000
+        return seconds, slowest, sorted(waits)[len(waits) * 99 // 100] * 1000, max(waits) * 1000
+
+    print_header("Command", "Takes, s", "Slowest slice, ms", "Another's p99, ms", "Its worst, ms")
+    for command in ("KEYS *", "DBSIZE", "FLUSHDB"):
+        columns = zip(*(run(command) for _ in range(rounds)), strict=True)
+        print_row(f"`{command}`", *(f"{median(column):.2f}" for column in columns))
+
+
+def scripts(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
+    """Redis's own time for a script, with and without a namespace's preamble"""
+    redis = lab.redis()
+    user = f"user {USER} on >{PASSWORD} ~* +@all -@admin"
+    proxies = [lab.respgate(redis, policy=user + more) for more in ("", " namespace=shop")]
+    bodies = {
+        "no call": "return 1",
+        "2 calls": "redis.call('INCR', KEYS[1]) return redis.call('PEXPIRE', KEYS[1], 9000)",
+        "20 calls": "for n = 1, 20 do redis.call('HSET', KEYS[1], n, n) end",
+        "1 call with two keys": "return redis.call('RPOPLPUSH', KEYS[1], KEYS[1])",
+    }
+
+    def microseconds(proxy: Target, body: str) -> float:
+        digest = redis_cli(proxy.port, *proxy.flags, "SCRIPT", "LOAD", body).strip()
+        redis_cli(redis.port, "FLUSHALL")
+        redis_cli(redis.port, "CONFIG", "RESETSTAT")
+        load = ["-p", str(proxy.port), *proxy.flags, "-n", "50000", "-P", "16"]
+        command = [str(TOOLS / "redis-benchmark"), *load, "EVALSHA", digest, "1", "key"]
+        subprocess.run(command, check=True, capture_output=True, timeout=300)
+        stats = redis_cli(redis.port, "INFO", "commandstats").split("cmdstat_evalsha:")[1]
+        return float(stats.split("usec_per_call=")[1].split(",")[0])
+
+    print_header("Script", "Tenant, µs", "In a namespace, µs")
+    for name, body in bodies.items():
+        samples = [[microseconds(proxy, body) for proxy in proxies] for _ in range(rounds)]
+        print_row(name, *(f"{median(column):.1f}" for column in zip(*samples, strict=True)))
 
 
 def idle(lab: Lab, _workloads: Sequence[Workload], _rounds: int) -> None:
@@ -102,7 +166,7 @@ def idle(lab: Lab, _workloads: Sequence[Workload], _rounds: int) -> None:
 
 SCENARIOS: dict[str, Scenario] = {
     scenario.__name__: scenario
-    for scenario in (proxies, policy, workers, transports, fairness, idle)
+    for scenario in (proxies, policy, namespace, walks, scripts, workers, transports, fairness, idle)
 }
 
 

@@ -4,7 +4,7 @@ import csv
 import socket
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import mean, median
 
@@ -66,15 +66,15 @@ def run(workload: Workload, target: Target) -> Result:
     )
 
 
-def probe(target: Target, seconds: float) -> list[float]:
+def probe(target: Target, goes_on: Callable[[], bool]) -> list[float]:
     """The latencies of one client's GETs of a missing key, one after another."""
     latencies = []
     with socket.create_connection(("127.0.0.1", target.port), timeout=60) as client:
         if target.flags:
             client.sendall(f"AUTH {USER} {PASSWORD}\r\n".encode())
             client.recv(100)
-        end = time.monotonic() + seconds
-        while (start := time.monotonic()) < end:
+        while goes_on():
+            start = time.monotonic()
             client.sendall(b"*2\r\n$3\r\nGET\r\n$9\r\nkey:quiet\r\n")
             if client.recv(100) != b"$-1\r\n":
                 raise SystemExit(f"bench: a wrong reply through {target.name}")

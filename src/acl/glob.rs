@@ -31,6 +31,18 @@ pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
     pattern.iter().all(|byte| *byte == b'*')
 }
 
+/// Whether some text that begins with `start` may match the glob. In doubt, it may.
+pub fn can_begin_with(mut glob: &[u8], start: &[u8]) -> bool {
+    for byte in start {
+        match step(glob, *byte) {
+            _ if glob.starts_with(b"*") => return true,
+            Some((true, rest)) => glob = rest,
+            Some((false, _)) | None => return false,
+        }
+    }
+    true
+}
+
 /// A glob that matches only `text`.
 pub fn escape_glob(text: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(text.len());
@@ -63,13 +75,13 @@ pub(super) fn stem(glob: &[u8]) -> Vec<u8> {
 
 /// At most `most` globs that match all that `globs` do: those themselves, or else their stems, cut
 /// no shorter than is needed.
-pub(super) fn cover(mut globs: Vec<&[u8]>, most: usize) -> Vec<Vec<u8>> {
+pub(super) fn cover(mut globs: Vec<Vec<u8>>, most: usize) -> Vec<Vec<u8>> {
     globs.sort_unstable();
     globs.dedup();
     if globs.len() <= most {
-        return globs.into_iter().map(<[u8]>::to_vec).collect();
+        return globs;
     }
-    let mut stems: Vec<_> = globs.into_iter().map(stem).collect();
+    let mut stems: Vec<_> = globs.iter().map(|glob| stem(glob)).collect();
     stems.sort_unstable();
     loop {
         stems.dedup_by(|later, earlier| later.starts_with(earlier));

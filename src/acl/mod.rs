@@ -11,6 +11,7 @@ mod file;
 mod glob;
 mod learn;
 mod login;
+mod namespace;
 mod pattern_index;
 mod policy;
 mod rules;
@@ -18,13 +19,16 @@ mod settings;
 mod token;
 
 pub use addresses::{Addresses, Peer};
-pub use decision::{Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight};
+pub use decision::{
+    Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight, keyspace_event,
+};
 pub use edit::Edit;
 pub use explain::explain;
 pub use file::{Diagnostic, Parsed};
-pub use glob::glob_matches;
+pub use glob::{can_begin_with, glob_matches};
 pub use learn::Learner;
 pub use login::{Admission, Credential, LoginRefusal};
+pub use namespace::Namespace;
 pub use policy::{Policy, PolicyCell};
 pub use settings::{Isolation, MirrorDialect, Settings};
 pub use token::TokenKeys;

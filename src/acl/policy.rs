@@ -9,7 +9,7 @@ use imbl::OrdMap;
 use super::decision::Compiler;
 use super::file::Document;
 use super::rules::{Grants, Rules, Selector, Style, User, Vocabulary};
-use super::{Name, Settings};
+use super::{Name, Namespace, Settings};
 use crate::catalog::Catalog;
 use crate::resp::Value;
 
@@ -103,6 +103,17 @@ impl Policy {
 
     pub fn role_names(&self) -> Vec<Name> {
         self.roles.keys().cloned().collect()
+    }
+
+    /// The namespace of each user that has one.
+    pub fn namespaces(&self) -> impl Iterator<Item = &Namespace> {
+        self.users
+            .values()
+            .filter_map(|user| user.namespace.as_ref())
+    }
+
+    pub fn namespace_of(&self, user: &[u8]) -> Option<&Namespace> {
+        self.users.get(user)?.namespace.as_ref()
     }
 
     pub fn has_user(&self, name: &[u8]) -> bool {

@@ -3,7 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::Replay;
-use crate::acl::{Name, Reason};
+use crate::acl::{Name, Namespace, Reason};
 
 /// Where a request stood, as `ACL LOG` says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +36,8 @@ pub struct Actor {
 pub struct Event<'a> {
     pub time: SystemTime,
     pub user: &'a [u8],
+    /// The user's.
+    pub namespace: Option<&'a Namespace>,
     pub address: &'a str,
     pub command: &'a str,
     /// The key, channel or other thing that the decision was about.

@@ -11,6 +11,7 @@ fn denial(object: &[u8], second: u64) -> Refusal<'_> {
     Refusal {
         event: Event {
             time: UNIX_EPOCH + Duration::from_secs(second),
+            namespace: None,
             user: b"ann",
             address: "10.0.0.1:5",
             command: "get",

@@ -86,6 +86,8 @@ pub(super) struct Record {
     event: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    namespace: Option<String>,
     #[serde(skip_serializing_if = "String::is_empty")]
     address: String,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -111,6 +113,7 @@ impl Record {
         Self {
             event: kind,
             user: Some(printable(&bounded(event.user))),
+            namespace: event.namespace.map(ToString::to_string),
             address: event.address.to_owned(),
             command: text(event.command),
             object: printable(&bounded(event.object)),

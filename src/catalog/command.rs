@@ -3,7 +3,7 @@
 use super::effect::Effect;
 use super::key_spec::KeySpec;
 use super::layout::ArgumentLayout;
-use super::{Category, Reach, ReplyNames, Routing, ScriptForm, Traits, Verb};
+use super::{Category, InNamespace, Reach, ReplyNames, Routing, ScriptForm, Traits, Verb};
 
 /// A dense index into the table. Subcommands have ids of their own, and extending the table
 /// changes no id.
@@ -46,6 +46,7 @@ pub struct Command {
     pub verb: Verb,
     pub routing: Routing,
     pub reply_names: ReplyNames,
+    pub in_namespace: InNamespace,
     pub traits: Traits,
     /// Set if it runs a script.
     pub script: Option<ScriptForm>,

@@ -67,6 +67,11 @@ impl ArgumentLayout {
         )
     }
 
+    #[inline]
+    pub fn has_sole_key(self) -> bool {
+        matches!(self, Self::SoleKey(_) | Self::Set | Self::Bitfield)
+    }
+
     /// The access to the first argument, if the request touches nothing else.
     #[inline]
     pub fn sole_key_access(self, request: Request<'_>) -> Option<Access> {
@@ -149,19 +154,20 @@ fn bitfield_access(request: Request<'_>) -> Access {
     }
 }
 
+pub(super) const SORT_OPTIONS: &[(&str, usize)] = &[
+    ("asc", 0),
+    ("desc", 0),
+    ("alpha", 0),
+    ("limit", 2),
+    ("store", 1),
+    ("by", 1),
+    ("get", 1),
+];
+
 fn sort(request: Request<'_>, visit: Visit<'_>) -> Result<(), Malformed> {
-    const OPTIONS: &[(&str, usize)] = &[
-        ("asc", 0),
-        ("desc", 0),
-        ("alpha", 0),
-        ("limit", 2),
-        ("store", 1),
-        ("by", 1),
-        ("get", 1),
-    ];
     visit(1, Touch::Key(Access::READ));
     let mut store = None;
-    for option in options(request, 2, OPTIONS) {
+    for option in options(request, 2, SORT_OPTIONS) {
         match option? {
             ("store", key) => store = Some(key),
             ("by", pattern) if !request.arg(pattern).contains(&b'*') => {}
@@ -175,21 +181,22 @@ fn sort(request: Request<'_>, visit: Visit<'_>) -> Result<(), Malformed> {
     Ok(())
 }
 
+pub(super) const GEORADIUS_OPTIONS: &[(&str, usize)] = &[
+    ("withdist", 0),
+    ("withhash", 0),
+    ("withcoord", 0),
+    ("any", 0),
+    ("asc", 0),
+    ("desc", 0),
+    ("count", 1),
+    ("store", 1),
+    ("storedist", 1),
+];
+
 fn georadius(request: Request<'_>, first: usize, visit: Visit<'_>) -> Result<(), Malformed> {
-    const OPTIONS: &[(&str, usize)] = &[
-        ("withdist", 0),
-        ("withhash", 0),
-        ("withcoord", 0),
-        ("any", 0),
-        ("asc", 0),
-        ("desc", 0),
-        ("count", 1),
-        ("store", 1),
-        ("storedist", 1),
-    ];
     visit(1, Touch::Key(Access::READ));
     let mut store = None;
-    for option in options(request, first, OPTIONS) {
+    for option in options(request, first, GEORADIUS_OPTIONS) {
         if let ("store" | "storedist", key) = option? {
             store = Some(key);
         }
@@ -200,7 +207,7 @@ fn georadius(request: Request<'_>, first: usize, visit: Visit<'_>) -> Result<(),
     Ok(())
 }
 
-const XREAD_OPTIONS: &[(&str, usize)] = &[
+pub(super) const XREAD_OPTIONS: &[(&str, usize)] = &[
     ("block", 1),
     ("count", 1),
     ("claim", 1),

@@ -5,8 +5,10 @@
 
 mod command;
 mod effect;
+mod in_namespace;
 mod key_spec;
 mod layout;
+mod lua;
 mod reach;
 mod reply_names;
 mod routing;
@@ -18,6 +20,7 @@ mod traits;
 mod verb;
 
 pub use command::{Command, CommandId, Flags};
+pub use in_namespace::{InNamespace, NamespaceVerb};
 pub use reach::{Reach, Scope};
 pub use reply_names::ReplyNames;
 pub use routing::{Join, Routing, Spread};

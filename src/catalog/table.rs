@@ -9,7 +9,7 @@ use super::layout::ArgumentLayout;
 use super::row::{Row, assumed_access, items};
 use super::verb::OWN_COMMANDS;
 use super::{ChannelKind, Command, CommandId, Flags, Relay, Traits, Verb};
-use super::{reach, reply_names, routing, traits, verb};
+use super::{in_namespace, reach, reply_names, routing, traits, verb};
 use crate::resp::Request;
 
 /// In the order of Valkey's `ACL CAT`.
@@ -53,6 +53,7 @@ pub struct Catalog {
     categories: Vec<String>,
     /// Open addressing over the top-level names, hashed without regard to case.
     by_name: Vec<Option<CommandId>>,
+    for_lua: String,
 }
 
 impl Catalog {
@@ -62,6 +63,7 @@ impl Catalog {
                 commands: Vec::new(),
                 categories: CATEGORIES.split(' ').map(String::from).collect(),
                 by_name: vec![None; SLOTS],
+                for_lua: String::new(),
             };
             let valkey = serde_json::from_str(include_str!("commands.json")).unwrap_or_default();
             let extra = OWN_COMMANDS.iter().map(|(name, arity)| {
@@ -82,7 +84,13 @@ impl Catalog {
                 .chain(subcommands)
                 .for_each(|row| catalog.add(row));
         }
+        catalog.for_lua = catalog.write_for_lua();
         catalog
+    }
+
+    /// ` name=code` for every command that a script can call; see `lua.rs`.
+    pub fn for_lua(&self) -> &str {
+        &self.for_lua
     }
 
     /// Every command and subcommand, in the order of their ids.
@@ -220,6 +228,7 @@ fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u
         subcommands: Vec::new(),
         verb,
         traits,
+        in_namespace: in_namespace::classify(&row.name, verb, row.flags, reach),
         routing: routing::classify(&row.name),
         reply_names: reply_names::classify(&row.name),
         script: traits::script_form(&row.name),

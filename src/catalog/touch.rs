@@ -88,6 +88,12 @@ impl Command {
         Ok(())
     }
 
+    /// Whether the first argument is a key, and all that the request touches.
+    #[inline]
+    pub fn has_sole_key(&self, request: Request<'_>) -> bool {
+        self.layout.has_sole_key() && request.count() > 1
+    }
+
     /// What a request really does to a key that `touches` reports with this access.
     #[inline]
     pub fn effect_on_key(&self, declared: Access, request: Request<'_>) -> Access {

@@ -27,10 +27,16 @@ bitflags::bitflags! {
         const STARTS_WITH_A_VALUE = 1 << 10;
         /// Its errors may hold a client's line breaks, which look like the ends of replies.
         const MAY_SPLIT_REPLY = 1 << 11;
+        /// Over a Cluster it goes to every primary, though for keys in one slot that slot's would do.
+        const FITS_ONE_SLOT = 1 << 12;
+        /// Where a server's ACL finds the wrong keys in it, one of those is a keyword such as `STREAMS`.
+        const MISLEADS_BY_KEYWORDS = 1 << 13;
+        /// Before 7.0 a server's ACL does not look at the keys that its patterns lead to.
+        const FOLLOWS_PATTERNS = 1 << 14;
     }
 }
 
-const MEMBERS: [(Traits, &str); 11] = [
+const MEMBERS: [(Traits, &str); 14] = [
     (Traits::PUBLISHES, "publish spublish"),
     (Traits::REPLICATES, "publish spublish pfcount"),
     (
@@ -51,6 +57,12 @@ const MEMBERS: [(Traits, &str); 11] = [
         Traits::CARRIES_SCRIPTS,
         "eval evalsha eval_ro evalsha_ro fcall fcall_ro multi exec discard watch unwatch hello",
     ),
+    (Traits::FITS_ONE_SLOT, "keys script|load script|exists"),
+    (
+        Traits::MISLEADS_BY_KEYWORDS,
+        "sort sort_ro xread xreadgroup",
+    ),
+    (Traits::FOLLOWS_PATTERNS, "sort sort_ro"),
     (Traits::STARTS_WITH_A_VALUE, "auth hello echo ping"),
 ];
 

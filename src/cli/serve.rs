@@ -310,6 +310,9 @@ struct LimitArgs {
         default_value = "5000"
     )]
     max_own_connections: u32,
+    /// The scripts that the proxy keeps for one namespace
+    #[arg(long, env = "RESPGATE_NAMESPACE_SCRIPT_CACHE", value_name = "SIZE", default_value = "8mb", value_parser = size)]
+    namespace_script_cache: usize,
     /// The size of the policy
     #[arg(long, env = "RESPGATE_MAX_POLICY_SIZE", value_name = "SIZE", default_value = "64mb", value_parser = size)]
     max_policy_size: usize,
@@ -381,6 +384,7 @@ impl Args {
                 output: limits.client_output_buffer_limit,
                 subscriber_output: limits.pubsub_output_buffer_limit,
                 login_timeout: limits.login_timeout,
+                script_cache: limits.namespace_script_cache,
             },
             max_clients: limits.maxclients.get().into(),
             max_client_memory: limits.maxmemory_clients as u64,

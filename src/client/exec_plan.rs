@@ -53,10 +53,17 @@ impl<'a> ExecPlan<'a> {
                     Step::Answer(Value::Error(denial.exec_error())),
                     Some(vec![]),
                 ),
-                Ok(permit) => match commands::plain_relay(command, request, &user, view.db, true) {
-                    Some(relay) => plan.add_relayed(relay, permit)?,
-                    None => plan.add(commands::plan(command, request, view), permit, catalog),
-                },
+                Ok(permit) => {
+                    plan.run_as(permit.mirror())?;
+                    match commands::plain_relay(command, request, &user, view.db, true) {
+                        Some(relay) => {
+                            plan.needs_own_link |= relay == Relay::Own;
+                            plan.has_script |= relay == Relay::Script;
+                            (Step::Pass(Edit::of_relay(command, &user)), None)
+                        }
+                        None => plan.add(commands::plan(command, request, view), permit, catalog),
+                    }
+                }
             };
             plan.commands.push(Planned {
                 user,
@@ -69,18 +76,12 @@ impl<'a> ExecPlan<'a> {
         Ok(plan)
     }
 
-    fn add_relayed(
-        &mut self,
-        relay: Relay,
-        permit: &Permit<'_>,
-    ) -> Result<(Step, Option<Vec<OwnedCall>>), &'static str> {
-        self.needs_own_link |= relay == Relay::Own;
-        self.has_script |= relay == Relay::Script;
-        match permit.mirror() {
+    fn run_as(&mut self, mirror: Option<&Arc<MirrorRules>>) -> Result<(), &'static str> {
+        match mirror {
             Some(mirror) if self.mirror.get_or_insert_with(|| mirror.clone()) != mirror => {
                 Err("ERR its scripts would run under different rights")
             }
-            _ => Ok((Step::Pass(None), None)),
+            _ => Ok(()),
         }
     }
 
@@ -91,6 +92,7 @@ impl<'a> ExecPlan<'a> {
         catalog: &Catalog,
     ) -> (Step, Option<Vec<OwnedCall>>) {
         self.needs_own_link |= matches!(plan.via, Via::Own(_));
+        self.has_script |= plan.via == Via::Script;
         self.exchange = match (self.exchange, plan.exchange()) {
             (Exchange::Confirmed, _) | (_, Exchange::Confirmed) => Exchange::Confirmed,
             (_, Exchange::AfterWrites) => Exchange::AfterWrites,
@@ -147,7 +149,7 @@ impl<'a> ExecPlan<'a> {
                 Step::Answer(_) | Step::Pass(_) => OwnedRequest::default(),
             },
             step: planned.step,
-            mandate: Some(mandate),
+            mandate: Some(mandate.clone()),
         };
         self.commands.into_iter().map(pending).collect()
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::acl::{MirrorRules, Permit};
+use crate::acl::{MirrorRules, Namespace, Permit};
 use crate::audit::UserStats;
 use crate::catalog::{Catalog, Command, CommandId};
 use crate::memory::Account;
@@ -36,18 +36,23 @@ impl<'a> Call<'a> {
 }
 
 /// The right to make calls that carry out a permitted request.
-#[derive(Clone, Copy)]
-pub(super) struct Mandate(());
+#[derive(Clone)]
+pub(super) struct Mandate {
+    mirror: Option<Arc<MirrorRules>>,
+}
 
 impl Mandate {
-    pub fn of(_: &Permit<'_>) -> Self {
-        Self(())
+    pub fn of(permit: &Permit<'_>) -> Self {
+        Self {
+            mirror: permit.mirror().cloned(),
+        }
     }
 
-    pub fn calls(self, requests: Vec<OwnedRequest>, catalog: &Catalog) -> Vec<OwnedCall> {
+    pub fn calls(&self, requests: Vec<OwnedRequest>, catalog: &Catalog) -> Vec<OwnedCall> {
         let call = |request: OwnedRequest| OwnedCall {
             command: catalog.resolve(request.as_request()).ok().map(|c| c.id),
             request,
+            mirror: self.mirror.clone(),
         };
         requests.into_iter().map(call).collect()
     }
@@ -57,9 +62,15 @@ impl Mandate {
 pub(super) struct OwnedCall {
     command: Option<CommandId>,
     request: OwnedRequest,
+    mirror: Option<Arc<MirrorRules>>,
 }
 
 impl OwnedCall {
+    /// The mirror user that it must run as.
+    pub fn mirror(&self) -> Option<&Arc<MirrorRules>> {
+        self.mirror.as_ref()
+    }
+
     pub fn footprint(&self) -> usize {
         self.request.footprint()
     }
@@ -136,6 +147,26 @@ impl Exchange {
     }
 }
 
+/// Where a session wants a payload to go.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Way {
+    pub lane: Lane,
+    pub exchange: Exchange,
+    /// In place of the selected one.
+    pub db: Option<u32>,
+}
+
+impl Way {
+    #[inline]
+    pub fn new(lane: Lane, exchange: Exchange) -> Self {
+        Self {
+            lane,
+            exchange,
+            db: None,
+        }
+    }
+}
+
 /// A payload, and all that decides its way.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
@@ -150,6 +181,7 @@ pub struct Outgoing<'a> {
     /// Who is charged for an own link, and whose lane a script takes.
     pub user: &'a Arc<UserStats>,
     pub account: &'a Account,
+    pub namespace: Option<&'a Namespace>,
 }
 
 /// What has become of an outgoing request.

@@ -1,7 +1,8 @@
 //! What all sessions share.
 
+use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use arc_swap::ArcSwapOption;
@@ -9,7 +10,9 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::registry::Registry;
-use crate::acl::{Learner, Name, Policy, PolicyCell, TokenKeys};
+use super::scripts::ScriptCache;
+use super::tenancy::Tenancy;
+use crate::acl::{Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::memory::Budget;
 use crate::resp::{ParseLimits, Value};
@@ -23,6 +26,8 @@ pub struct ClientLimits {
     pub output: usize,
     pub subscriber_output: usize,
     pub login_timeout: Duration,
+    /// One namespace's scripts, in bytes.
+    pub script_cache: usize,
 }
 
 /// What the proxy needs to know to answer in the upstream's place.
@@ -46,6 +51,8 @@ pub struct Abilities {
     pub subscribing_in_transactions: Result<(), &'static str>,
     /// Changing the protocol in a transaction, or while pushes come.
     pub switching_protocol: Result<(), &'static str>,
+    /// A script that has run once is known wherever the next request goes.
+    pub has_one_script_cache: bool,
     /// No reply may name its nodes: the proxy stands for them all.
     pub hides_nodes: bool,
 }
@@ -85,6 +92,9 @@ pub struct Gateway {
     pub facts: ArcSwapOption<UpstreamFacts>,
     started: Instant,
     users: DashMap<Name, Arc<UserRecord>>,
+    tenancies: DashMap<Namespace, Arc<Tenancy>>,
+    /// The bytes that the scripts of all namespaces may still take.
+    script_room: Arc<AtomicUsize>,
     /// When `CLIENT PAUSE` ends for writes and for everything, in milliseconds from the start.
     writes_paused_until: AtomicU64,
     all_paused_until: AtomicU64,
@@ -93,6 +103,8 @@ pub struct Gateway {
 impl Gateway {
     pub fn new(services: Services, now: Instant) -> Self {
         Self {
+            tenancies: DashMap::new(),
+            script_room: Arc::new(AtomicUsize::new((services.memory.limit() / 8) as usize)),
             services,
             registry: Arc::default(),
             learner: Arc::default(),
@@ -104,10 +116,15 @@ impl Gateway {
         }
     }
 
-    /// Drops what was kept for users who no longer exist.
+    /// Drops what was kept for users and namespaces that no longer exist.
     pub fn forget_deleted_users(&self) {
         let policy = self.services.policy.load();
         self.users.retain(|name, _| policy.has_user(name));
+        if !self.tenancies.is_empty() {
+            let held: HashSet<_> = policy.namespaces().collect();
+            self.tenancies
+                .retain(|namespace, _| held.contains(namespace));
+        }
         self.learner.retain(&policy);
         self.services.audit.stats.retain(&policy);
     }
@@ -119,6 +136,18 @@ impl Gateway {
 
     pub(super) fn record_of(&self, user: &Name) -> Arc<UserRecord> {
         self.users.entry(user.clone()).or_default().clone()
+    }
+
+    pub(super) fn tenancy_of(&self, namespace: &Namespace) -> Arc<Tenancy> {
+        let new = || {
+            let scripts =
+                ScriptCache::new(self.services.limits.script_cache, self.script_room.clone());
+            Arc::new(Tenancy::new(namespace.clone(), scripts))
+        };
+        self.tenancies
+            .entry(namespace.clone())
+            .or_insert_with(new)
+            .clone()
     }
 
     /// The upstream's number of databases; while that is unknown, the most that it could be.

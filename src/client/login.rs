@@ -9,7 +9,8 @@ use super::life::Life;
 use super::pace::Pace;
 use super::record;
 use super::registry::Entry;
-use crate::acl::{Admission, Credential, LoginRefusal, Policy, Principal};
+use super::tenancy::{Membership, Tenancy};
+use crate::acl::{Admission, Credential, LoginRefusal, Namespace, Policy, Principal};
 use crate::audit::{Actor, UserStats};
 use crate::resp::Value;
 
@@ -81,6 +82,7 @@ impl Drop for Identity {
 #[derive(Default)]
 pub(super) struct Login {
     identity: Option<Identity>,
+    membership: Option<Membership>,
     policy_version: u64,
     /// When the time to log in, the token or the user runs out.
     deadline: Option<Instant>,
@@ -102,6 +104,34 @@ impl Login {
     #[inline]
     pub fn principal(&self) -> Option<&Arc<Principal>> {
         self.identity().map(|identity| &identity.principal)
+    }
+
+    #[inline]
+    pub fn tenancy(&self) -> Option<&Arc<Tenancy>> {
+        self.membership.as_ref().map(|member| &member.tenancy)
+    }
+
+    #[inline]
+    pub fn namespace(&self) -> Option<&Namespace> {
+        self.tenancy().map(|tenancy| &tenancy.namespace)
+    }
+
+    /// Counts what has been taken from the client, and written to it.
+    #[inline]
+    pub fn count(&self, requests: u64, bytes_in: usize, bytes_out: usize) {
+        let user = (self.identity().map(|one| &one.stats))
+            .map(|of| [&of.requests, &of.bytes_in, &of.bytes_out]);
+        let shared = self
+            .tenancy()
+            .map(|of| [&of.requests, &of.bytes_in, &of.bytes_out]);
+        for counters in user.into_iter().chain(shared) {
+            let amounts = counters
+                .into_iter()
+                .zip([requests, bytes_in as u64, bytes_out as u64]);
+            for (counter, amount) in amounts.filter(|(_, amount)| *amount > 0) {
+                counter.fetch_add(amount, Relaxed);
+            }
+        }
     }
 
     pub fn user_name(&self) -> &[u8] {
@@ -133,7 +163,7 @@ impl Login {
         life: &mut Life,
         env: &Env<'_>,
     ) {
-        self.policy_version = env.version;
+        (self.policy_version, self.membership) = (env.version, None);
         // A stranger gains no time by starting over.
         if self.identity.take().is_some() || self.deadline.is_none() {
             self.deadline = env.now.checked_add(env.services().limits.login_timeout);
@@ -146,7 +176,7 @@ impl Login {
         });
         if attempt.is_none_or(|attempt| self.log_in(attempt, client, life, env).is_err())
             && let Some(admission) = env.policy.greet(&client.peer, env.time)
-            && self.assume(admission, env)
+            && self.assume(admission, client, env)
             // The open `default` user is no login; any other is `trust`.
             && self.user_name() != b"default"
         {
@@ -199,7 +229,7 @@ impl Login {
         env: &Env<'_>,
     ) -> Result<(), Value> {
         let verdict = self.verify(env.policy, attempt, (client, &client.name()), env);
-        let failure = match verdict.map(|admission| self.assume(admission, env)) {
+        let failure = match verdict.map(|admission| self.assume(admission, client, env)) {
             Ok(true) => {
                 record::login(client, self.user_name(), attempt.how, env);
                 return Ok(());
@@ -212,7 +242,7 @@ impl Login {
     }
 
     /// Becomes the user, unless they have all the connections that they may have.
-    fn assume(&mut self, admission: Admission, env: &Env<'_>) -> bool {
+    fn assume(&mut self, admission: Admission, client: &Entry, env: &Env<'_>) -> bool {
         let stats = env.audit().stats.user(admission.principal.name());
         let is_counted = (self.identity()).is_some_and(|now| Arc::ptr_eq(&now.stats, &stats));
         let others = stats.clients.fetch_add(1, Relaxed);
@@ -228,6 +258,10 @@ impl Login {
             return false;
         }
         (self.identity, self.has_ever_succeeded) = (Some(identity), true);
+        let namespace = admission.principal.namespace();
+        if namespace != self.namespace() {
+            self.membership = namespace.map(|own| env.gateway.tenancy_of(own).join(client.key.id));
+        }
         self.adopt(admission.principal, env);
         true
     }
@@ -260,7 +294,11 @@ impl Login {
             .policy
             .principal(user.name(), &client.peer, &client.name())
         {
-            Some(principal) if principal.may_stay() => self.adopt(principal, env),
+            Some(principal)
+                if principal.may_stay() && principal.namespace() == self.namespace() =>
+            {
+                self.adopt(principal, env);
+            }
             _ => life.evict(env.now),
         }
     }

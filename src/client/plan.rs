@@ -1,7 +1,7 @@
 //! The terms in which a command says what it does: what to ask the upstream, and what to make of
 //! the replies. Planning changes nothing, so a transaction can be planned whole before it runs.
 
-use super::edit::Edit;
+use super::edit::{Edit, Viewer};
 use super::forward::{Exchange, Forwarder};
 use super::gateway::Env;
 use super::job::Job;
@@ -27,8 +27,11 @@ pub(super) struct Plan {
 pub(super) enum Via {
     /// The one that any request of the client's would take.
     Usual,
-    /// A shared one for bulk traffic, whatever state the client has.
-    Bulk,
+    /// The one that a script of the client's would take.
+    Script,
+    /// A shared one for bulk traffic, whatever state the client has, in this database or else the
+    /// selected one.
+    Bulk(Option<u32>),
     Own(Exchange),
 }
 
@@ -55,6 +58,18 @@ pub(super) struct Execution<'a> {
     pub life: &'a mut Life,
     pub upstream: &'a mut dyn Forwarder,
     pub env: &'a Env<'a>,
+}
+
+impl Execution<'_> {
+    /// The answers as the client gets them through this edit.
+    pub fn edited(&self, edit: &Edit) -> Value {
+        let viewer = Viewer::new(self.client, self.login, self.state, self.env);
+        let as_they_are =
+            || Value::Encoded(self.answers.iter().flat_map(|one| one.0).copied().collect());
+        viewer.map_or(Value::NOTHING, |viewer| {
+            edit.apply(self.answers, viewer).unwrap_or_else(as_they_are)
+        })
+    }
 }
 
 /// How a step ends.
@@ -132,7 +147,7 @@ impl Plan {
     pub fn exchange(&self) -> Exchange {
         match self.via {
             Via::Own(exchange) => exchange,
-            Via::Usual | Via::Bulk => Exchange::Prompt,
+            Via::Usual | Via::Script | Via::Bulk(_) => Exchange::Prompt,
         }
     }
 }

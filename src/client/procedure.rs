@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::forward::{Exchange, Interrupt, Lane, Mandate, OwnedCall};
+use super::forward::{Exchange, Interrupt, Mandate, OwnedCall, Way};
 use super::plan::Step;
 use crate::catalog::{Catalog, Command, CommandId};
 use crate::resp::{Frame, OwnedRequest, Protocol, Value, write_header};
@@ -57,8 +57,7 @@ struct Interruption {
 pub(super) struct Procedure {
     steps: VecDeque<Pending>,
     unsent: VecDeque<OwnedCall>,
-    lane: Lane,
-    exchange: Exchange,
+    way: Way,
     answers: VecDeque<Vec<u8>>,
     output: Vec<u8>,
     is_exec: bool,
@@ -93,20 +92,14 @@ impl Procedure {
     }
 
     /// Makes `step` the next, with calls that are yet to be sent one by one.
-    pub fn begin(
-        &mut self,
-        step: Pending,
-        calls: Vec<OwnedCall>,
-        via: (Lane, Exchange),
-        gathered: usize,
-    ) {
+    pub fn begin(&mut self, step: Pending, calls: Vec<OwnedCall>, way: Way, gathered: usize) {
         self.held += step.footprint() + calls.iter().map(OwnedCall::footprint).sum::<usize>();
         self.steps.push_front(step);
-        (self.unsent, (self.lane, self.exchange), self.gathered) = (calls.into(), via, gathered);
+        (self.unsent, self.way, self.gathered) = (calls.into(), way, gathered);
     }
 
-    pub fn next_call(&self) -> Option<(&OwnedCall, (Lane, Exchange))> {
-        Some((self.unsent.front()?, (self.lane, self.exchange)))
+    pub fn next_call(&self) -> Option<(&OwnedCall, Way)> {
+        Some((self.unsent.front()?, self.way))
     }
 
     pub fn call_sent(&mut self) {
@@ -177,13 +170,13 @@ impl Procedure {
     }
 
     pub fn exchange(&self) -> Exchange {
-        self.exchange
+        self.way.exchange
     }
 
     /// Whether the upstream may have sent a reply that the client has not got yet.
     pub fn is_answered(&self) -> bool {
         let has_output = self.awaited_elements.is_none() && !self.output.is_empty();
-        has_output || !self.answers.is_empty() || self.exchange == Exchange::Monitor
+        has_output || !self.answers.is_empty() || self.way.exchange == Exchange::Monitor
     }
 
     /// Asks for the end of a blocked request. The client gets `reply`, unless the upstream has just

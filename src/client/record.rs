@@ -43,6 +43,12 @@ pub(super) fn refusal(
 ) {
     if !denial.is_malformed() {
         let what = (&*command.name, &denial.object[..], denial.rule.as_str());
+        // It is explained later as the client sent it.
+        let restored = env
+            .policy
+            .namespace_of(&denial.user)
+            .map(|own| own.restore(command, request));
+        let request = restored.as_ref().map_or(request, |sent| sent.as_request());
         env.audit().refused(Refusal {
             event: event(client, &denial.user, what, env),
             reason: denial.reason,
@@ -78,11 +84,12 @@ fn event<'a>(
     client: &'a Entry,
     user: &'a [u8],
     (command, object, rule): (&'a str, &'a [u8], &'a str),
-    env: &Env<'_>,
+    env: &Env<'a>,
 ) -> Event<'a> {
     Event {
         time: env.time,
         user,
+        namespace: env.policy.namespace_of(user),
         address: &client.address,
         command,
         object,

@@ -1,5 +1,6 @@
 //! The proxy's clients, as `CLIENT LIST` and the console see them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -7,7 +8,7 @@ use std::time::Instant;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 
-use crate::acl::{Name, Peer};
+use crate::acl::{Name, Namespace, Peer};
 use crate::audit::Context;
 use crate::catalog::{Catalog, CommandId};
 use crate::memory::Account;
@@ -37,6 +38,7 @@ pub struct ClientSummary {
     pub address: String,
     pub name: String,
     pub user: Option<Name>,
+    pub namespace: Option<Namespace>,
     pub db: u32,
     pub age_seconds: u64,
     pub idle_seconds: u64,
@@ -46,6 +48,9 @@ pub struct ClientSummary {
 #[derive(Clone, Default)]
 pub(super) struct Details {
     pub user: Option<Name>,
+    pub namespace: Option<Namespace>,
+    /// In a namespace, a hash of each pattern that it is subscribed to.
+    pub patterns: HashSet<u64>,
     pub name: String,
     pub lib_name: String,
     pub lib_version: String,
@@ -212,6 +217,7 @@ impl Registry {
                 address: entry.address.clone(),
                 name: details.name.clone(),
                 user: details.user.clone(),
+                namespace: details.namespace.clone(),
                 db: details.db,
                 age_seconds: entry.age(now),
                 idle_seconds: entry.idle(now),

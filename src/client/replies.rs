@@ -208,6 +208,11 @@ impl Replies {
         self.is_mid_reply
     }
 
+    #[inline]
+    pub fn is_between_replies(&self) -> bool {
+        !self.is_mid_reply && self.partial.is_empty()
+    }
+
     pub fn hold_push(&mut self, push: &[u8]) {
         if self.account.take(self.held_pushes.growth(push.len())) {
             self.held_pushes.push(push);

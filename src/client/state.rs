@@ -65,6 +65,15 @@ impl ConnectionState {
         !self.subscriptions.is_empty() && self.link.protocol == Protocol::Resp2
     }
 
+    /// Forgets all that lives on the own link.
+    pub fn keep_only_settings(&mut self) {
+        *self = Self {
+            link: self.link.clone(),
+            modes: self.modes & Modes::HAS_WRITTEN,
+            ..Self::default()
+        };
+    }
+
     pub fn unwatch(&mut self, upstream: &mut dyn Forwarder) {
         if std::mem::take(&mut self.watched) > 0 {
             upstream.unwatch();

@@ -8,7 +8,7 @@ use crate::catalog::ChannelKind;
 /// Roughly what a name costs beyond its bytes.
 const OVERHEAD: usize = 80;
 
-/// A client's subscriptions, as the upstream has confirmed them.
+/// A client's subscriptions, as the upstream has confirmed them, and under its names.
 #[derive(Clone, Default)]
 pub(super) struct Subscriptions {
     names: [BTreeSet<Vec<u8>>; 3],
@@ -41,6 +41,10 @@ impl Subscriptions {
 
     pub fn names(&self, kind: ChannelKind) -> impl Iterator<Item = &[u8]> {
         self.names[kind as usize].iter().map(Vec::as_slice)
+    }
+
+    pub fn contains(&self, kind: ChannelKind, name: &[u8]) -> bool {
+        self.names[kind as usize].contains(name)
     }
 
     pub fn set(&mut self, kind: ChannelKind, name: &[u8], subscribed: bool) {

@@ -3,12 +3,16 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
 use super::gateway::Env;
 use super::login::{Attempt, FailedLogin, Login};
 use super::prerequisites::Prerequisites;
 use super::registry::Entry;
+use super::scripts::{Digest, Script};
 use super::state::{ConnectionState, Modes};
 use super::subscriptions::Subscriptions;
+use super::tenancy::Tenancy;
 use crate::acl::{Edit, Policy, Principal};
 use crate::resp::{Protocol, Value};
 
@@ -29,6 +33,9 @@ pub(super) struct View<'a> {
     pub failed_logins: Vec<FailedLogin>,
     /// Set once a queued command has changed it.
     name: Option<Vec<u8>>,
+    /// The scripts that queued commands load, and whether one flushes the others.
+    scripts: HashMap<Digest, Arc<Script>>,
+    has_flushed_scripts: bool,
     login: &'a Login,
 }
 
@@ -54,6 +61,8 @@ impl<'a> View<'a> {
             subscriptions: Cow::Borrowed(&state.subscriptions),
             failed_logins: Vec::new(),
             name: None,
+            scripts: HashMap::default(),
+            has_flushed_scripts: false,
             login,
         }
     }
@@ -62,6 +71,15 @@ impl<'a> View<'a> {
     pub fn log_in(&mut self, attempt: Attempt<'_>) -> Result<(), Value> {
         let client = (self.client, &self.name()[..]);
         match self.login.verify(&self.policy, attempt, client, self.env) {
+            // The queued commands hold the names of the namespace that they were sent in.
+            Ok(admission)
+                if self.in_transaction
+                    && admission.principal.namespace() != self.login.namespace() =>
+            {
+                return Err(Value::error(
+                    "ERR the namespace cannot change inside a transaction",
+                ));
+            }
             Ok(admission) => self.principal = Some(admission.principal),
             Err(failure) => return Err(self.failed_logins.push_mut(failure).error()),
         }
@@ -84,6 +102,35 @@ impl<'a> View<'a> {
         }
     }
 
+    pub fn tenancy(&self) -> Option<&'a Arc<Tenancy>> {
+        self.login.tenancy()
+    }
+
+    /// A script of the namespace.
+    pub fn script(&self, digest: &Digest) -> Option<Arc<Script>> {
+        let cached = || {
+            self.tenancy()
+                .filter(|_| !self.has_flushed_scripts)?
+                .scripts
+                .lock()
+                .get(digest)
+        };
+        self.scripts.get(digest).cloned().or_else(cached)
+    }
+
+    pub fn add_script(&mut self, script: Script) -> Arc<Script> {
+        let script = Arc::new(script);
+        if self.in_transaction && self.client.memory.take(script.footprint()) {
+            self.scripts.insert(script.digest, script.clone());
+        }
+        script
+    }
+
+    pub fn forget_scripts(&mut self) {
+        self.scripts.clear();
+        self.has_flushed_scripts = true;
+    }
+
     fn name(&self) -> Vec<u8> {
         self.name.clone().unwrap_or_else(|| self.client.name())
     }
@@ -95,7 +142,9 @@ impl<'a> View<'a> {
         // The plan keeps each of them.
         let is_affordable =
             |user: &Arc<Principal>| self.client.memory.take(user.private_footprint());
-        if let Some(principal) = self.principal.as_ref().and_then(compile) {
+        if let Some(principal) = self.principal.as_ref().and_then(compile)
+            && principal.namespace() == self.login.namespace()
+        {
             self.principal = Some(principal).filter(is_affordable);
         }
     }

@@ -223,6 +223,7 @@ fn decide(
 
 fn event<'a>(user: &'a [u8], remote: &'a Remote, command: &'a str) -> Event<'a> {
     Event {
+        namespace: None,
         time: SystemTime::now(),
         user,
         address: &remote.address,

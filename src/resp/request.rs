@@ -68,12 +68,11 @@ impl OwnedRequest {
 
     /// Takes the memory that it needs at once, and no more.
     pub fn of<A: AsRef<[u8]>>(args: impl Iterator<Item = A> + Clone) -> Self {
-        let header = |number: usize| number.checked_ilog10().unwrap_or(0) as usize + 4;
         let (count, size) = args.clone().fold((0, 0), |(count, size), arg| {
             let length = arg.as_ref().len();
-            (count + 1, size + header(length) + length + 2)
+            (count + 1, size + header_size(length) + length + 2)
         });
-        let mut bytes = Vec::with_capacity(header(count) + size);
+        let mut bytes = Vec::with_capacity(header_size(count) + size);
         let mut spans = Vec::with_capacity(count);
         write_header(&mut bytes, b'*', count);
         for arg in args {
@@ -87,6 +86,36 @@ impl OwnedRequest {
         Self { bytes, spans }
     }
 
+    /// Becomes `request`, with `prefix` before the arguments at `indexes`, which ascend. It keeps its
+    /// memory from one use to the next.
+    #[inline]
+    pub fn copy_with_prefix(&mut self, request: Request<'_>, indexes: &[u32], prefix: &[u8]) {
+        self.bytes.clear();
+        self.spans.clear();
+        self.bytes
+            .reserve(request.bytes.len() + indexes.len() * (prefix.len() + 2));
+        self.spans.reserve(request.spans.len());
+        let (mut indexes, mut copied, mut shift) = (indexes.iter().peekable(), 0, 0);
+        for (index, span) in request.spans.iter().enumerate() {
+            let mut start = span.start + shift;
+            if indexes.next_if(|at| **at as usize == index).is_some() {
+                let length = (span.end - span.start) as usize;
+                self.bytes.extend_from_slice(
+                    &request.bytes[copied..span.start as usize - header_size(length)],
+                );
+                write_header(&mut self.bytes, b'$', prefix.len() + length);
+                (start, copied) = (self.bytes.len() as u32, span.start as usize);
+                self.bytes.extend_from_slice(prefix);
+                shift = self.bytes.len() as u32 - span.start;
+            }
+            self.spans.push(Span {
+                start,
+                end: span.end + shift,
+            });
+        }
+        self.bytes.extend_from_slice(&request.bytes[copied..]);
+    }
+
     pub fn as_request(&self) -> Request<'_> {
         Request {
             bytes: &self.bytes,
@@ -96,8 +125,14 @@ impl OwnedRequest {
 
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
-        size_of::<Self>() + self.bytes.len() + size_of_val(self.spans.as_slice())
+        size_of::<Self>() + self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
     }
+}
+
+/// The length of a line such as `$12` and its line break.
+#[inline]
+fn header_size(number: usize) -> usize {
+    number.checked_ilog10().unwrap_or(0) as usize + 4
 }
 
 impl From<Request<'_>> for OwnedRequest {

@@ -115,6 +115,7 @@ impl Upstream {
             switching_protocol: unless_cluster(
                 "ERR over a Cluster, the protocol cannot change in a transaction or a subscription",
             ),
+            has_one_script_cache: !self.is_cluster(),
             hides_nodes: self.is_cluster(),
         }
     }

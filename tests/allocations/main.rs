@@ -1,4 +1,4 @@
-//! A permitted GET or SET allocates nothing, from the client's socket to the upstream and back.
+//! A permitted GET or SET allocates nothing, in a namespace or not, from the client's socket to the upstream and back.
 //!
 //! The proxy runs inside this process, under an allocator that counts, so this file has one test.
 
@@ -17,6 +17,7 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const POLICY: &str = "role tenant ~${tenant}:* +get +set
 user app on >pw role=tenant attr.tenant=t
+user shop on >pw role=tenant attr.tenant=t namespace=shop
 deny all to write on ~*:config:*";
 
 #[test]
@@ -41,7 +42,6 @@ fn permitted_requests_allocate_nothing() {
         client.read_exact(replies).unwrap();
         assert_eq!(replies, expected);
     };
-    exchange(b"AUTH app pw\r\n", b"+OK\r\n");
 
     let set = (
         &b"*3\r\n$3\r\nSET\r\n$3\r\nt:k\r\n$1\r\nv\r\n"[..],
@@ -55,18 +55,22 @@ fn permitted_requests_allocate_nothing() {
         [set.0, get.0].concat().repeat(8),
         [set.1, get.1].concat().repeat(8),
     );
-    let mut allocations_in_a_round = |_| {
-        let region = Region::new(ALLOCATOR);
-        for _ in 0..20 {
-            for (requests, replies) in [set, get, (&pipeline.0, &pipeline.1)] {
-                exchange(requests, replies);
+    for user in ["app", "shop"] {
+        exchange(format!("AUTH {user} pw\r\n").as_bytes(), b"+OK\r\n");
+        let mut allocations_in_a_round = |_| {
+            let region = Region::new(ALLOCATOR);
+            for _ in 0..20 {
+                for (requests, replies) in [set, get, (&pipeline.0, &pipeline.1)] {
+                    exchange(requests, replies);
+                }
             }
-        }
-        region.change().allocations + region.change().reallocations
-    };
-    // Buffers grow at first and background tasks run now and then, but an allocation for a
-    // request would show in every round.
-    let rounds: Vec<_> = (0..30).map(&mut allocations_in_a_round).collect();
-    assert!(rounds[0] > 0, "the allocator must see the proxy's threads");
-    assert!(rounds.contains(&0), "{rounds:?}");
+            region.change().allocations + region.change().reallocations
+        };
+        // Buffers grow at first and background tasks run now and then, but an allocation for a
+        // request would show in every round.
+        let rounds: Vec<_> = (0..30).map(&mut allocations_in_a_round).collect();
+        assert!(rounds[0] > 0, "the allocator must see the proxy's threads");
+        assert!(rounds.contains(&0), "{user}: {rounds:?}");
+    }
+    assert_eq!(server.call("KEYS *").sorted(), ["shop:t:k", "t:k"]);
 }

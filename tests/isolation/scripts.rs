@@ -13,6 +13,7 @@ const GET: &str = "return redis.call('GET', KEYS[1])";
 on_every_upstream!(
     a_script_reaches_nothing_beyond_the_tenants_rights,
     an_unrestricted_user_runs_any_script,
+    no_order_of_options_leads_a_script_out_of_its_namespace,
     without_mirrors_only_vetted_scripts_run,
 );
 for_each!([bullmq = Workload::Queue, redis_py_lock = Workload::Cache]:
@@ -59,6 +60,73 @@ fn a_script_reaches_nothing_beyond_the_tenants_rights(kind: Kind) {
         );
     }
     server.client().is("GET private", "secret");
+}
+
+/// Servers find the keys of these commands by keywords, which a value can imitate.
+fn no_order_of_options_leads_a_script_out_of_its_namespace(kind: Kind) {
+    const PAST_THE_PREAMBLE: &str = "return _G.redis.pcall(unpack(ARGV))";
+    const FORMS: [(&str, &str, &str); 3] = [
+        (
+            "SORT n:list",
+            "STORE ?,BY ?,GET ?,ALPHA,LIMIT 0 1",
+            "STORE BY GET LIMIT n:k private:k private:*",
+        ),
+        (
+            "XREADGROUP",
+            "NOACK,GROUP ? ?,COUNT 1,STREAMS ? >,STREAMS ? ? > >",
+            "STREAMS GROUP n:g n:s private:s",
+        ),
+        (
+            "GEORADIUS n:geo 1 1 9 km",
+            "STORE ?,STOREDIST ?,ASC",
+            "STORE n:k private:k",
+        ),
+    ];
+    let (server, proxy) = stack(kind);
+    let mut direct = server.client();
+    for request in [
+        "RPUSH n:list 1",
+        "GEOADD n:geo 1 1 a",
+        "SET private:1 secret",
+    ] {
+        direct.call(request).text();
+    }
+    for stream in ["n:s", "private:s"] {
+        for group in ["STREAMS", "GROUP", "n:g"] {
+            direct.ok(format!("XGROUP CREATE {stream} {group} 0 MKSTREAM"));
+        }
+    }
+    direct.is("XADD private:s 1-1 f secret", "1-1");
+    let mut tenant = proxy.user("tenant", "namespace=n ~* &* +@all");
+    let (mut random, mut worked) = (fastrand::Rng::with_seed(setting("SEED", 1)), 0);
+    for (start, options, values) in FORMS
+        .into_iter()
+        .cycle()
+        .take(setting("CALLS", 1500) as usize)
+    {
+        let (options, values): (Vec<_>, Vec<_>) =
+            (options.split(',').collect(), values.split(' ').collect());
+        let mut call = start.to_owned();
+        for _ in 0..random.usize(1..5) {
+            for word in random.choice(&options).unwrap().split(' ') {
+                call += &format!(
+                    " {}",
+                    if word == "?" {
+                        random.choice(&values).unwrap()
+                    } else {
+                        word
+                    }
+                );
+            }
+        }
+        let reply = tenant.call(format!("EVAL '{PAST_THE_PREAMBLE}' 0 {call}"));
+        assert!(!reply.to_string().contains("secret"), "{call}: {reply}");
+        worked += usize::from(!reply.is_error());
+    }
+    let mut outside = direct.call("KEYS *").sorted();
+    outside.retain(|key| !key.starts_with("n:"));
+    assert_eq!(outside, ["private:1", "private:s"]);
+    assert_eq!(worked > 0, kind != Kind::Redis50);
 }
 
 fn an_unrestricted_user_runs_any_script(kind: Kind) {

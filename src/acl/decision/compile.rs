@@ -8,9 +8,12 @@ use parking_lot::Mutex;
 
 use super::guards::{Applying, Guards};
 use super::{Barrier, Grant, Principal};
+use crate::acl::glob::can_begin_with;
 use crate::acl::policy::DEFAULT_USER;
-use crate::acl::rules::{Client, Grants, Guard, Limits, Selector, User, expand, placeholders};
-use crate::acl::{Name, Peer, Policy};
+use crate::acl::rules::{
+    Client, Grants, Guard, Limits, Selector, TargetKind, User, expand, placeholders,
+};
+use crate::acl::{Isolation, Name, Peer, Policy, Settings};
 
 /// Roughly what a compiled user takes with no pattern, and for each, beside the pattern's index.
 const BASE_SIZE: usize = 4096;
@@ -60,7 +63,13 @@ impl Policy {
         let guards: Vec<_> = guards.filter(|(_, guard)| describes(&guard.who)).collect();
         let limits = self.rules.limits.iter().filter(|(who, _)| describes(who));
         let applying = |(index, guard): &(usize, &Guard)| {
-            let targets = guard.targets.iter().map(|(_, glob)| expand(glob, client));
+            // A rule about keys that lie outside a namespace must not stop its scripts and flushes.
+            let can_match = |kind, glob: &Vec<u8>| match (kind, &user.namespace) {
+                (TargetKind::Key, Some(namespace)) => can_begin_with(glob, namespace.prefix()),
+                _ => true,
+            };
+            let targets = (guard.targets.iter())
+                .map(|(kind, glob)| expand(glob, client).filter(|glob| can_match(*kind, glob)));
             (*index, targets.collect())
         };
         let key = PrincipalKey {
@@ -126,7 +135,7 @@ impl Policy {
         let catalog = self.catalog();
         let mut grants = Vec::new();
         for (number, selector) in user.grants.all_selectors().enumerate() {
-            let mut grant = Grant::new(selector.clone(), catalog);
+            let mut grant = Grant::new(selector.clone(), user.namespace.as_ref(), catalog);
             grant.number = number;
             grants.push(grant);
         }
@@ -163,7 +172,13 @@ impl Policy {
             barrier: key.barrier.clone(),
             limits: key.limits,
             catalog: catalog.clone(),
-            settings: self.settings().clone(),
+            settings: Settings {
+                isolation: match user.namespace {
+                    Some(_) => Isolation::Strict,
+                    None => self.settings().isolation,
+                },
+                ..self.settings().clone()
+            },
             mirrors: Mutex::default(),
         }
     }

@@ -1,5 +1,6 @@
 //! Why a request is refused, in the words that Valkey uses.
 
+use super::Principal;
 use super::grant::Failure;
 use super::script::Script;
 use crate::acl::Name;
@@ -10,6 +11,7 @@ use crate::resp::Request;
 /// The deciding rule, where it is the user's grants that fall short.
 pub const GRANTS: &str = "grants";
 
+const BEYOND_NAMESPACE: &str = "it concerns more than the user's namespace";
 /// Of a longer name, a denial keeps only this much.
 const LONGEST_OBJECT: usize = 64 << 10;
 
@@ -48,9 +50,9 @@ impl Reason {
 #[derive(Clone, Debug)]
 pub struct Denial {
     pub reason: Reason,
-    /// As in `ACL LOG`.
+    /// As in `ACL LOG`, which has the upstream's names.
     pub object: Vec<u8>,
-    /// `FILE:LINE` and the text of a guard rule, or `grants`.
+    /// `FILE:LINE` and the text of a guard rule, `grants` or `namespace`.
     pub rule: String,
     pub disconnect: bool,
     pub user: Name,
@@ -71,7 +73,7 @@ enum Wording {
 impl Denial {
     #[cold]
     pub(super) fn new(
-        user: &Name,
+        user: &Principal,
         failure: Failure,
         command: &Command,
         request: Request<'_>,
@@ -81,7 +83,11 @@ impl Denial {
             let argument = request.arg(index);
             let argument = argument.get(..LONGEST_OBJECT).unwrap_or(argument);
             let object = if index == 0 { name } else { argument };
-            (reason, object, Wording::Usual(argument.into()))
+            (
+                reason,
+                object,
+                Wording::Usual(user.own_name(argument).into()),
+            )
         };
         let (reason, object, wording) = match failure {
             Failure::Command => (Reason::Command, name, Wording::Usual(name.into())),
@@ -101,6 +107,11 @@ impl Denial {
                 let cause = "it shows the messages of every channel".into();
                 (Reason::Channel, name, Wording::Because(cause))
             }
+            Failure::BeyondNamespace => (
+                Reason::Command,
+                name,
+                Wording::Because(BEYOND_NAMESPACE.into()),
+            ),
             Failure::VettedFunction => {
                 let cause = "it could replace a function that function= lets the user run \
                              unconfined";
@@ -121,9 +132,13 @@ impl Denial {
         Self {
             reason,
             object: object.into(),
-            rule: GRANTS.into(),
+            rule: match failure {
+                Failure::BeyondNamespace => "namespace",
+                _ => GRANTS,
+            }
+            .into(),
             disconnect: false,
-            user: user.clone(),
+            user: user.name().clone(),
             wording,
         }
     }
@@ -138,7 +153,14 @@ impl Denial {
 
     /// Whether vetting the script would lift it.
     pub(in crate::acl) fn is_of_script(&self) -> bool {
-        self.reason == Reason::Command && matches!(self.wording, Wording::Because(_))
+        self.reason == Reason::Command
+            && matches!(self.wording, Wording::Because(_))
+            && !self.is_of_namespace()
+    }
+
+    /// Whether nothing but leaving the namespace would lift it.
+    pub(in crate::acl) fn is_of_namespace(&self) -> bool {
+        matches!(&self.wording, Wording::Because(cause) if cause == BEYOND_NAMESPACE)
     }
 
     /// The reply to the request.

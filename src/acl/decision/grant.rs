@@ -5,7 +5,7 @@ use bstr::ByteSlice;
 use super::command_set::{CommandSet, named};
 use crate::acl::pattern_index::PatternIndex;
 use crate::acl::rules::{Client, Need, Selector, expand};
-use crate::acl::{Isolation, Name};
+use crate::acl::{Isolation, Name, Namespace};
 use crate::catalog::{Catalog, ChannelKind, ChannelUse, Command, CommandId, Malformed};
 use crate::catalog::{Reach, Scope, Touch, Traits, Verb};
 use crate::resp::Request;
@@ -18,6 +18,8 @@ pub struct Grant {
     channels: PatternIndex<()>,
     /// The access that the pattern `*` gives.
     every_key: Need,
+    /// In a namespace, what `every_key` and `&*` would be if that were the whole server.
+    inside: Option<Inside>,
     /// Whether any of its commands names or lists keys. Its key patterns are idle otherwise.
     pub uses_keys: bool,
     /// Likewise for channels.
@@ -28,6 +30,12 @@ pub struct Grant {
     pub role: Option<Name>,
     /// Its place among its holder's selectors; 0 for the rules outside parentheses.
     pub number: usize,
+}
+
+struct Inside {
+    namespace: Namespace,
+    every_key: Need,
+    every_channel: bool,
 }
 
 /// Why a selector does not allow a request. Of several selectors' failures Valkey reports the
@@ -46,21 +54,28 @@ pub enum Failure {
     EveryChannel,
     /// It could replace a function that the user may run unconfined.
     VettedFunction,
+    /// It reaches beyond the user's namespace.
+    BeyondNamespace,
 }
 
 impl Grant {
-    pub fn new(selector: Selector, catalog: &Catalog) -> Self {
+    pub fn new(mut selector: Selector, namespace: Option<&Namespace>, catalog: &Catalog) -> Self {
+        let inside = namespace.map(|namespace| Inside {
+            namespace: namespace.clone(),
+            every_key: access_to_every_key(&selector),
+            every_channel: selector.all_channels,
+        });
+        if let Some(namespace) = namespace {
+            selector = selector.within(namespace);
+        }
         let everything = catalog.commands().iter().filter(|_| selector.all_commands);
-        let every_key = selector.keys.iter().find(|(_, glob)| glob == b"*");
         let mut grant = Self {
             commands: CommandSet::of(everything),
             first_arguments: Vec::new(),
             keys: PatternIndex::new(selector.keys.iter().map(|(need, glob)| (glob, *need))),
             channels: PatternIndex::new(selector.channels.iter().map(|glob| (glob, ()))),
-            every_key: match selector.all_keys {
-                true => Need::all(),
-                false => every_key.map_or(Need::empty(), |(need, _)| *need),
-            },
+            every_key: access_to_every_key(&selector),
+            inside,
             uses_keys: false,
             uses_channels: false,
             selector: Selector::default(),
@@ -88,7 +103,11 @@ impl Grant {
         selector.keys.retain_mut(|(_, glob)| fill(glob));
         selector.channels.retain_mut(fill);
         selector.merge_patterns();
-        Self::new(selector, catalog)
+        Self::new(
+            selector,
+            client.user.and_then(|user| user.namespace.as_ref()),
+            catalog,
+        )
     }
 
     fn apply_command_rule(&mut self, grants: bool, name: &[u8], catalog: &Catalog) {
@@ -132,7 +151,7 @@ impl Grant {
             Touch::Channel(usage) if !self.allows_channel(request.arg(index), usage) => {
                 named = Some(Failure::Channel(index));
             }
-            Touch::AnyKey(access) if !self.allows_every_key(Need::of(access)) => {
+            Touch::AnyKey(access) if !self.allows_all_in_sight(Need::of(access)) => {
                 indirect.get_or_insert(Failure::EveryKey(index));
             }
             _ => {}
@@ -178,7 +197,7 @@ impl Grant {
             Scope::Selected => self.allows_database(Some(db)),
             Scope::Named => true,
         };
-        match (self.allows_every_key(Need::of(access)), has_databases) {
+        match (self.allows_all_in_sight(Need::of(access)), has_databases) {
             (false, _) => Err(Failure::EveryKey(0)),
             (_, false) => Err(Failure::Database(0)),
             _ if command.has(Traits::SHOWS_MESSAGES) && !self.selector.all_channels => {
@@ -225,11 +244,23 @@ impl Grant {
         !self.every_key.is_empty() && self.every_key.contains(need)
     }
 
+    /// Like `allows_every_key`, where a namespace counts as the whole server. That is enough only
+    /// for a request that the namespace is known to hold.
+    pub fn allows_all_in_sight(&self, need: Need) -> bool {
+        let every_key = self
+            .inside
+            .as_ref()
+            .map_or(self.every_key, |inside| inside.every_key);
+        !every_key.is_empty() && every_key.contains(need)
+    }
+
     pub fn allows_channel(&self, channel: &[u8], usage: ChannelUse) -> bool {
         self.selector.all_channels
             || match usage {
                 ChannelUse::Subscribe(ChannelKind::Pattern) => {
-                    self.selector.channels.iter().any(|c| c == channel)
+                    let whole = self.inside.as_ref().filter(|inside| inside.every_channel);
+                    whole.is_some_and(|inside| inside.namespace.own(channel).is_some())
+                        || self.selector.channels.iter().any(|c| c == channel)
                 }
                 _ => self.channels.any(channel, |()| true),
             }
@@ -252,6 +283,14 @@ impl Grant {
             && selector.commands.iter().all(|(grants, _)| *grants)
             && selector.all_channels
             && self.allows_all_data()
+    }
+}
+
+fn access_to_every_key(selector: &Selector) -> Need {
+    let star = selector.keys.iter().find(|(_, glob)| glob == b"*");
+    match selector.all_keys {
+        true => Need::all(),
+        false => star.map_or(Need::empty(), |(need, _)| *need),
     }
 }
 

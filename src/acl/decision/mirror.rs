@@ -8,13 +8,14 @@ use super::grant::Grant;
 use super::guards::Object;
 use super::{Principal, may_shadow, unnamed_reach};
 use crate::acl::rules::{Kinds, Need, Selector, Style, TargetKind, enclose};
-use crate::acl::{MirrorDialect, Name};
-use crate::catalog::{Command, Flags, Reach, Scope, Traits, Verb};
+use crate::acl::{MirrorDialect, Name, Namespace};
+use crate::catalog::{Command, Flags, InNamespace, NamespaceVerb, Reach, Scope, Traits, Verb};
 
 /// The rights of an upstream user that confines one user's scripts.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct MirrorRules {
     pub owner: Name,
+    pub namespace: Option<Namespace>,
     /// Arguments for the upstream's `ACL SETUSER name reset on #hash …`.
     pub rules: Vec<Vec<u8>>,
 }
@@ -32,6 +33,7 @@ impl Principal {
             };
             Some(Arc::new(MirrorRules {
                 owner: self.name.clone(),
+                namespace: self.namespace().cloned(),
                 rules: mirror.rules()?,
             }))
         };
@@ -52,7 +54,11 @@ struct MirrorDraft<'a> {
 impl MirrorDraft<'_> {
     fn rules(&self) -> Option<Vec<Vec<u8>>> {
         if self.principal.user.shadow {
-            let everything = Grant::new(Selector::everything(), &self.principal.catalog);
+            let everything = Grant::new(
+                Selector::everything(),
+                self.principal.namespace(),
+                &self.principal.catalog,
+            );
             return Some(self.words(&everything));
         }
         let is_usable =
@@ -79,6 +85,12 @@ impl MirrorDraft<'_> {
             true => vec!["%RW~*".into()],
             false => grant.selector.key_words(),
         };
+        // A script without keys declares this one, to reach the slot of its namespace.
+        let tagged = self
+            .principal
+            .namespace()
+            .filter(|namespace| namespace.is_hash_tag());
+        words.extend(tagged.map(|namespace| [b"~", namespace.prefix()].concat()));
         if self.has_channels() {
             words.push("resetchannels".into());
             words.extend(grant.selector.channel_words());
@@ -122,8 +134,15 @@ impl MirrorDraft<'_> {
         if !is_relayed && command.flags.contains(Flags::NOSCRIPT) {
             return false;
         }
-        if principal.user.shadow {
-            return may_shadow(command, &principal.catalog);
+        match (principal.namespace(), command.in_namespace) {
+            (None, _) if principal.user.shadow => return may_shadow(command, &principal.catalog),
+            (None, _) | (_, InNamespace::Translated) => {}
+            // A transaction may hold these beside a script, which cannot call them.
+            (_, InNamespace::Emulated(NamespaceVerb::LoadScript | NamespaceVerb::ScriptsExist)) => {
+            }
+            (_, InNamespace::Emulated(_) | InNamespace::Narrowed | InNamespace::Refused) => {
+                return false;
+            }
         }
         let has_databases = principal.singled_out_databases().next().is_some();
         if command.has(Traits::CROSSES_DATABASES) && has_databases {
@@ -134,6 +153,10 @@ impl MirrorDraft<'_> {
                 grant.selector.all_channels && principal.sight(command, self.db).is_none()
             }
             Reach::KeyNames => grant.allows_every_key(Need::READ),
+            // No keyword has a namespace's prefix, so the upstream refuses what would mislead it.
+            _ if command.has(Traits::MISLEADS_BY_KEYWORDS) && principal.namespace().is_some() => {
+                self.dialect.version >= (7, 0) || !command.has(Traits::FOLLOWS_PATTERNS)
+            }
             _ if command.misleads_key_specs() || command.has(Traits::HIDES_KEYS) => {
                 grant.allows_every_key(Need::all())
             }

@@ -24,14 +24,16 @@ pub(super) use grant::Grant;
 pub use mirror::MirrorRules;
 pub use permit::{Finding, Permit};
 pub(super) use script::Script;
-pub use visibility::Sight;
+pub use visibility::{Sight, keyspace_event};
 
 use self::grant::Failure;
 use self::guards::{Guards, Object, Probe};
 use super::rules::{Grants, Guard, Kinds, Limits, TargetKind, User};
-use super::{Isolation, Name, Settings};
-use crate::catalog::{Access, Catalog, Command, Flags, Malformed, Reach, Scope, Traits, Verb};
-use crate::resp::Request;
+use super::{Isolation, Name, Namespace, Settings};
+use crate::catalog::{
+    Access, Catalog, Command, Flags, InNamespace, Malformed, Reach, Scope, Traits, Verb,
+};
+use crate::resp::{OwnedRequest, Request};
 
 /// Immutable, and shared by the clients of a user that the policy cannot tell apart.
 pub struct Principal {
@@ -59,7 +61,7 @@ pub(super) struct Barrier {
 }
 
 impl Principal {
-    /// `command` must be what the policy's catalog resolves `request` to. A plain permit takes no
+    /// `command` must be what the policy's catalog resolves `request` to, and in a namespace the request must be translated. A plain permit takes no
     /// lock and allocates nothing.
     #[inline]
     pub fn decide<'r>(
@@ -68,10 +70,55 @@ impl Principal {
         request: Request<'r>,
         db: u32,
     ) -> Result<Permit<'r>, Denial> {
+        if let Some(namespace) = self.namespace() {
+            self.keep_within(namespace, command, request)?;
+        }
         if self.user.shadow {
             return self.decide_in_shadow(command, request, db);
         }
         self.enforce(command, request, db)
+    }
+
+    /// The wall around a namespace, which neither grants nor `shadow` open.
+    #[inline]
+    fn keep_within(
+        &self,
+        namespace: &Namespace,
+        command: &Command,
+        request: Request<'_>,
+    ) -> Result<(), Denial> {
+        // A lone key that lies outside matches none of the user's patterns.
+        let is_left_to_grants = !self.user.shadow && command.has_sole_key(request);
+        if command.in_namespace != InNamespace::Refused
+            && (is_left_to_grants || namespace.holds(command, request))
+        {
+            return Ok(());
+        }
+        let failure = match command.touches(request, |_, _| {}) {
+            Err(Malformed(error)) if command.in_namespace != InNamespace::Refused => {
+                Failure::Malformed(error)
+            }
+            _ => Failure::BeyondNamespace,
+        };
+        Err(Denial::new(self, failure, command, request))
+    }
+
+    #[inline]
+    pub fn namespace(&self) -> Option<&Namespace> {
+        self.user.namespace.as_ref()
+    }
+
+    /// The request as the upstream would get it from this user.
+    pub fn translated(&self, command: &Command, request: Request<'_>) -> OwnedRequest {
+        let mut real = OwnedRequest::from(request);
+        self.namespace()
+            .inspect(|namespace| namespace.translate(command, request, &mut real));
+        real
+    }
+
+    /// The client's name for one of the upstream's.
+    pub fn own_name<'a>(&self, real: &'a [u8]) -> &'a [u8] {
+        (self.namespace().and_then(|namespace| namespace.own(real))).unwrap_or(real)
     }
 
     /// A command that no table knows may touch anything.
@@ -98,7 +145,7 @@ impl Principal {
             return Ok(permit);
         }
         if let Err(failure) = self.allowing_grant(command, request, db) {
-            return Err(Denial::new(&self.name, failure, command, request));
+            return Err(Denial::new(self, failure, command, request));
         }
         if let Some(guards) = &self.guards
             && !guards.ignore(command, request)
@@ -107,7 +154,7 @@ impl Principal {
         }
         if command.has(Traits::LOADS_FUNCTIONS) && self.gains_by_loading_functions() {
             let failure = Failure::VettedFunction;
-            return Err(Denial::new(&self.name, failure, command, request));
+            return Err(Denial::new(self, failure, command, request));
         }
         if command.reach == Reach::Script && !self.runs_unconfined(command, request) {
             permit.notes().mirror = Some(self.confine(command, request, db)?);
@@ -151,11 +198,11 @@ impl Principal {
             });
         });
         if let Some((guard, failure)) = denied {
-            return Err(Denial::new(&self.name, failure, command, request).by(guard));
+            return Err(Denial::new(self, failure, command, request).by(guard));
         }
         if let (Err(Malformed(error)), true) = (read, guards.can_deny()) {
             let failure = Failure::Malformed(error);
-            return Err(Denial::new(&self.name, failure, command, request));
+            return Err(Denial::new(self, failure, command, request));
         }
         if let Some((guard, object)) = audited {
             permit.notes().audited = Some(Finding {
@@ -169,7 +216,8 @@ impl Principal {
         Ok(())
     }
 
-    pub(super) fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
+    /// Whether the script runs with the proxy's own rights.
+    pub fn runs_unconfined(&self, command: &Command, request: Request<'_>) -> bool {
         self.runs_any_script() || self.vets(command, request)
     }
 
@@ -224,7 +272,7 @@ impl Principal {
         request: Request<'_>,
         db: u32,
     ) -> Result<Arc<MirrorRules>, Denial> {
-        let refusal = || Denial::new(&self.name, Failure::EveryKey(0), command, request);
+        let refusal = || Denial::new(self, Failure::EveryKey(0), command, request);
         let probe = Probe {
             command,
             object: Object::Unnamed(TargetKind::Key),

@@ -25,11 +25,13 @@ pub struct Sight<'a> {
 }
 
 impl Sight<'_> {
-    pub fn shows(self, name: &[u8]) -> bool {
-        match self.command.reach {
-            Reach::KeyNames => self.user.sees_key(Some(self.command), Some(self.db), name),
-            _ => self.user.sees_channel(name),
-        }
+    /// The client's name for one of the upstream's, unless that is hidden.
+    pub fn show(self, real: &[u8]) -> Option<&[u8]> {
+        let is_shown = match self.command.reach {
+            Reach::KeyNames => self.user.sees_key(Some(self.command), Some(self.db), real),
+            _ => self.user.sees_channel(real),
+        };
+        is_shown.then(|| self.user.own_name(real))
     }
 
     /// At most `most` globs that match every name that it shows, and as few others as they can.
@@ -81,7 +83,7 @@ impl Principal {
         holds: impl Fn(&Grant) -> bool,
     ) -> bool {
         let sees_in = |db| {
-            (self.ignores_patterns() || self.key_grants(Some(db)).any(&holds))
+            (self.ignores_patterns(object) || self.key_grants(Some(db)).any(&holds))
                 && self.guards_show_key(via, object, Some(db))
         };
         match db {
@@ -108,7 +110,10 @@ impl Principal {
 
     /// False if the user's grants show no key that begins with `prefix`.
     pub fn may_see_keys_under(&self, prefix: &[u8]) -> bool {
-        let mut stems = self.readable_globs(None).into_iter().map(stem);
+        let mut stems = self
+            .readable_globs(None)
+            .into_iter()
+            .map(|glob| stem(&glob));
         stems.any(|stem| stem.starts_with(prefix) || prefix.starts_with(&stem))
     }
 
@@ -125,7 +130,7 @@ impl Principal {
         let holds = |grant: &Grant| {
             grant.uses_channels && grant.allows_channel(channel, ChannelUse::Subscribe(kind))
         };
-        (self.ignores_patterns() || self.grants.iter().any(holds))
+        (self.ignores_patterns(named) || self.grants.iter().any(holds))
             && self.guards_pass_channel(kind, named, None)
             && self.sees_subject(channel, None)
     }
@@ -138,7 +143,7 @@ impl Principal {
             (grant.role.is_none() || grant.uses_channels)
                 && grant.allows_channel(subscription, ChannelUse::Subscribe(kind))
         };
-        (self.user.shadow || self.grants.iter().any(is_granted))
+        ((self.user.shadow && self.ignores_patterns(named)) || self.grants.iter().any(is_granted))
             && self.guards_pass_channel(kind, named, Some(db))
     }
 
@@ -150,7 +155,10 @@ impl Principal {
 
     /// Whether the user may know of the key that a keyspace notification is about.
     fn sees_subject(&self, channel: &[u8], message: Option<&[u8]>) -> bool {
-        match keyspace_event(channel) {
+        let is_own = self
+            .namespace()
+            .is_some_and(|namespace| namespace.own(channel).is_some());
+        match keyspace_event(channel).filter(|_| !is_own) {
             Some((b"keyspace", db, key)) => self.sees_key(None, Some(db), key),
             Some((b"keyevent", db, _)) => message.is_none_or(|k| self.sees_key(None, Some(db), k)),
             // A newer kind of notification, whose key could be anywhere in it.
@@ -159,8 +167,20 @@ impl Principal {
         }
     }
 
-    fn ignores_patterns(&self) -> bool {
-        self.user.shadow || self.settings.isolation == Isolation::Redis
+    /// Whether the user sees this without a pattern for it. A namespace's wall always stands.
+    fn ignores_patterns(&self, object: Object<'_>) -> bool {
+        let is_inside = self.namespace().is_none_or(
+            |namespace| matches!(object, Object::Named(_, name) if namespace.own(name).is_some()),
+        );
+        is_inside && (self.user.shadow || self.settings.isolation == Isolation::Redis)
+    }
+
+    /// The glob for all that the user sees, if its patterns do not matter to that.
+    fn glob_for_all(&self) -> Option<Vec<u8>> {
+        (self.user.shadow || self.settings.isolation == Isolation::Redis).then(|| {
+            self.namespace()
+                .map_or_else(|| b"*".into(), |namespace| namespace.real(b"*"))
+        })
     }
 
     /// One database of each kind that the rules tell apart.
@@ -174,23 +194,27 @@ impl Principal {
         (self.grants.iter()).filter(move |grant| grant.uses_keys && holds_there(grant))
     }
 
-    fn readable_globs(&self, db: Option<u32>) -> Vec<&[u8]> {
+    fn readable_globs(&self, db: Option<u32>) -> Vec<Vec<u8>> {
         let reads_all = |grant: &Grant| grant.allows_every_key(Need::READ);
-        if self.ignores_patterns() || self.key_grants(db).any(reads_all) {
-            return vec![b"*"];
+        if let Some(all) =
+            (self.glob_for_all()).or(self.key_grants(db).any(reads_all).then(|| b"*".into()))
+        {
+            return vec![all];
         }
         let patterns = self.key_grants(db).flat_map(|grant| &grant.selector.keys);
         let readable = patterns.filter(|(need, _)| need.contains(Need::READ));
-        readable.map(|(_, glob)| glob.as_slice()).collect()
+        readable.map(|(_, glob)| glob.clone()).collect()
     }
 
-    fn channel_globs(&self) -> Vec<&[u8]> {
+    fn channel_globs(&self) -> Vec<Vec<u8>> {
         let grants = self.grants.iter().filter(|grant| grant.uses_channels);
-        if self.ignores_patterns() || grants.clone().any(|grant| grant.selector.all_channels) {
-            return vec![b"*"];
+        let has_all = grants.clone().any(|grant| grant.selector.all_channels);
+        match self.glob_for_all().or(has_all.then(|| b"*".into())) {
+            Some(all) => vec![all],
+            None => grants
+                .flat_map(|grant| grant.selector.channels.clone())
+                .collect(),
         }
-        let patterns = grants.flat_map(|grant| &grant.selector.channels);
-        patterns.map(Vec::as_slice).collect()
     }
 
     fn guards_read_by_database(&self) -> bool {
@@ -233,7 +257,7 @@ impl Principal {
 }
 
 /// Splits `__keyspace@0__:name` into its kind, its database and its name.
-fn keyspace_event(channel: &[u8]) -> Option<(&[u8], u32, &[u8])> {
+pub fn keyspace_event(channel: &[u8]) -> Option<(&[u8], u32, &[u8])> {
     let (kind, rest) = channel.strip_prefix(b"__")?.split_once_str("@")?;
     let (db, name) = rest.split_once_str("__:")?;
     let db = parse_integer(db)?.try_into().ok()?;

@@ -54,7 +54,8 @@ impl Case<'_> {
     /// What the user's own rules lack.
     fn missing_grants(self) -> Vec<Vec<u8>> {
         let (root, command) = (self.principal.root_grant(), self.command);
-        let is_strict = self.policy.settings().isolation == Isolation::Strict;
+        let is_strict = self.policy.settings().isolation == Isolation::Strict
+            || self.principal.namespace().is_some();
         let reach = unnamed_reach(command).filter(|_| is_strict);
         let mut every_key = reach.map_or(Need::empty(), |(access, _)| Need::of(access));
         let mut databases = Vec::from_iter(command.uses_selected_db.then_some(self.db));
@@ -68,14 +69,15 @@ impl Case<'_> {
             rules.push(format!("+{}", command.name).into());
         }
         for (argument, touch) in self.arguments() {
+            let own = self.principal.own_name(argument);
             match touch {
                 Touch::Key(access) if !root.allows_key(argument, Need::of(access)) => {
-                    rules.push(Need::of(access).rule(&literal_glob(argument)));
+                    rules.push(Need::of(access).rule(&literal_glob(own)));
                 }
                 Touch::Channel(usage) if !root.allows_channel(argument, usage) => {
                     rules.push(match usage {
-                        ChannelUse::Subscribe(ChannelKind::Pattern) => [b"&", argument].concat(),
-                        _ => [b"&", &literal_glob(argument)[..]].concat(),
+                        ChannelUse::Subscribe(ChannelKind::Pattern) => [b"&", own].concat(),
+                        _ => [b"&", &literal_glob(own)[..]].concat(),
                     });
                 }
                 Touch::AnyKey(access) => every_key |= Need::of(access),
@@ -84,7 +86,7 @@ impl Case<'_> {
                 _ => {}
             }
         }
-        if !every_key.is_empty() && !root.allows_every_key(every_key) {
+        if !every_key.is_empty() && !root.allows_all_in_sight(every_key) {
             rules.push(every_key.rule(b"*"));
         }
         if let Some(granted) = &root.selector.databases {

@@ -10,7 +10,8 @@ use super::decision::{GRANTS, Grant, unnamed_reach};
 use super::rules::Kinds;
 use super::{Denial, Peer, Permit, Policy, Principal};
 use crate::catalog::{
-    Access, ChannelKind, ChannelUse, Command, Flags, Reach, Scope, Touch, Traits, Unresolved,
+    Access, ChannelKind, ChannelUse, Command, Flags, InNamespace, Reach, Scope, Touch, Traits,
+    Unresolved,
 };
 use crate::resp::Request;
 
@@ -79,6 +80,8 @@ pub fn explain(
         Err(Unresolved::UnknownCommand) => return Err(not_found("Command", request.arg(0))),
         Err(unresolved) => return Err(unresolved.message(request)),
     };
+    let real = principal.translated(command, request);
+    let request = real.as_request();
     let case = Case {
         policy,
         principal: &principal,
@@ -132,22 +135,33 @@ impl<'a> Case<'a> {
         touched
     }
 
+    /// In a namespace, the client's name and the upstream's.
+    fn both_names(self, real: &[u8], touch: Touch) -> String {
+        match (self.principal.own_name(real), touch) {
+            (own, Touch::Key(_) | Touch::Channel(_)) if own != real => {
+                format!("'{}', upstream '{}'", shown(own), shown(real))
+            }
+            _ => format!("'{}'", shown(real)),
+        }
+    }
+
     fn touches(self) -> Vec<String> {
-        let describe = |(argument, touch): (&[u8], Touch)| match (shown(argument), touch) {
-            (key, Touch::Key(declared)) => {
-                let access = self.command.effect_on_key(declared, self.request);
-                format!("key '{key}' ({})", kinds(access))
-            }
-            (_, Touch::AnyKey(access)) => format!("any key ({})", kinds(access)),
-            (name, Touch::Channel(ChannelUse::Publish)) => format!("channel '{name}' (publish)"),
-            (glob, Touch::Channel(ChannelUse::Subscribe(ChannelKind::Pattern))) => {
-                format!("channels that match '{glob}' (subscribe)")
-            }
-            (name, Touch::Channel(_)) => format!("channel '{name}' (subscribe)"),
-            (name, Touch::ConsumerGroup) => format!("consumer group '{name}'"),
-            (number, Touch::Database(Some(_))) => format!("database {number}"),
-            (_, Touch::Database(None)) => "any database".into(),
-        };
+        let describe =
+            |(argument, touch): (&[u8], Touch)| match (self.both_names(argument, touch), touch) {
+                (key, Touch::Key(declared)) => {
+                    let access = self.command.effect_on_key(declared, self.request);
+                    format!("key {key} ({})", kinds(access))
+                }
+                (_, Touch::AnyKey(access)) => format!("any key ({})", kinds(access)),
+                (name, Touch::Channel(ChannelUse::Publish)) => format!("channel {name} (publish)"),
+                (glob, Touch::Channel(ChannelUse::Subscribe(ChannelKind::Pattern))) => {
+                    format!("channels that match {glob} (subscribe)")
+                }
+                (name, Touch::Channel(_)) => format!("channel {name} (subscribe)"),
+                (name, Touch::ConsumerGroup) => format!("consumer group {name}"),
+                (_, Touch::Database(Some(number))) => format!("database {number}"),
+                (_, Touch::Database(None)) => "any database".into(),
+            };
         let mut touches: Vec<_> = self.arguments().into_iter().map(describe).collect();
         touches.extend(match (self.command.reach, unnamed_reach(self.command)) {
             (_, Some((access, Scope::All))) => {
@@ -158,6 +172,14 @@ impl<'a> Case<'a> {
             (Reach::KeyNames | Reach::ChannelNames, _) => Some("the names that it lists".into()),
             _ => touches.is_empty().then(|| "no key or channel".into()),
         });
+        if let Some(namespace) = self.principal.namespace()
+            && self.command.in_namespace != InNamespace::Refused
+        {
+            let whole =
+                |text: &&mut String| text.starts_with("every key") || text.starts_with("any key");
+            (touches.iter_mut().filter(whole))
+                .for_each(|text| *text += &format!(", within namespace {namespace}"));
+        }
         let shows_messages = self.command.has(Traits::SHOWS_MESSAGES);
         touches.extend(shows_messages.then(|| "every channel (subscribe)".into()));
         touches
@@ -218,6 +240,9 @@ impl<'a> Case<'a> {
             return explanation.because.push(cause);
         }
         explanation.because.push(text);
+        if denial.is_of_namespace() {
+            return (explanation.notes).push("no grant changes that in a namespace".into());
+        }
         if denial.rule == GRANTS {
             let roles = self.principal.user().roles.iter().map(|role| Some(&**role));
             let holders: Vec<_> = std::iter::once(None)

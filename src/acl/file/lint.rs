@@ -5,12 +5,12 @@ use foldhash::{HashMap, HashSet};
 
 use super::Found;
 use super::document::{Document, Entries};
-use crate::acl::Peer;
 use crate::acl::policy::DEFAULT_USER;
 use crate::acl::rules::{
     Client, Grants, Guard, Kinds, Mistake, Rules, Selector, TargetKind, User, Vocabulary, Who,
     after, awaits_upstream, is_keyword, placeholders,
 };
+use crate::acl::{Namespace, Peer};
 use crate::catalog::Flags;
 
 /// Gathers the warnings about a file that is being read.
@@ -21,6 +21,8 @@ pub struct Lint {
     users: Vec<(usize, usize, Vec<u8>)>,
     roles: Vec<(usize, usize, Vec<u8>)>,
     guard_lines: Vec<usize>,
+    /// By their names in lower case and without braces: the first, and its line.
+    namespaces: HashMap<String, (Namespace, usize)>,
     /// The first line that decides each WHO, WHAT and TARGET, by their texts.
     decided: HashMap<[Vec<u8>; 3], usize>,
 }
@@ -69,6 +71,10 @@ impl Lint {
                 mistake.hint("give it a password or from=, or turn it off"),
             );
         }
+        if let Some(namespace) = &user.namespace {
+            let at = position(&|word| after(word, "namespace=").is_some()).unwrap_or(1);
+            self.namespace((line, at), namespace, user);
+        }
         let own = user.grants.all_selectors().flat_map(Selector::patterns);
         if let Some(pattern) = own.into_iter().find(|p| placeholders(p).next().is_some()) {
             let at = position(&|word| word.contains_str(pattern)).unwrap_or(1);
@@ -82,6 +88,30 @@ impl Lint {
                 let holder = format!("role '{}'", name.as_bstr());
                 self.warn(line, lacks(at, words[1], missing, &holder));
             }
+        }
+    }
+
+    fn namespace(&mut self, (line, at): (usize, usize), namespace: &Namespace, user: &User) {
+        let alike = self
+            .namespaces
+            .entry(namespace.bare_name().to_ascii_lowercase());
+        let (other, other_line) = alike.or_insert((namespace.clone(), line)).clone();
+        if other != *namespace {
+            let message = format!(
+                "namespace '{namespace}' differs from '{other}' of line {other_line} only by braces \
+                 or case, and holds other keys"
+            );
+            self.warn(
+                line,
+                Mistake::new(at, message).hint("spell them alike, or rename one"),
+            );
+        }
+        let mut patterns = user.grants.all_selectors().flat_map(Selector::patterns);
+        if patterns.any(|pattern| namespace.own(pattern).is_some()) {
+            let message =
+                format!("a pattern begins with '{namespace}:', which the namespace adds by itself");
+            let hint = "patterns speak of the client's names: ~* is the whole namespace";
+            self.warn(line, Mistake::new(at, message).hint(hint));
         }
     }
 

@@ -46,7 +46,14 @@ impl Learner {
         }
         let mut usage = self.users.entry(principal.name().clone()).or_default();
         usage.holds_roles = !principal.user().roles.is_empty();
-        usage.record(command, request, db);
+        match principal.namespace() {
+            Some(namespace) => usage.record(
+                command,
+                namespace.restore(command, request).as_request(),
+                db,
+            ),
+            None => usage.record(command, request, db),
+        }
     }
 
     /// Rules for `ACL SETUSER` that replace the user's grants; `None` if nothing is recorded.

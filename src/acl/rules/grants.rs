@@ -57,6 +57,9 @@ impl Grants {
                 return Err(Fault::BadValue("Expected the name of one function".into()));
             }
             self.scripts.functions.insert(name.into());
+        } else if after(rule, "namespace=").is_some() {
+            let why = "A role cannot hold a namespace: give it to each user";
+            return Err(Fault::BadValue(why.into()));
         } else if !rule.is_empty() {
             self.root.apply(rule, known)?;
         }

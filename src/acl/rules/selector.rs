@@ -8,6 +8,7 @@ use bstr::ByteSlice;
 use foldhash::{HashMap, HashSet};
 
 use super::{Fault, Vocabulary, after, is_forbidden};
+use crate::acl::Namespace;
 use crate::catalog::Access;
 use crate::resp::Value;
 
@@ -78,6 +79,22 @@ impl Selector {
             all_keys: true,
             all_channels: true,
             ..Self::default()
+        }
+    }
+
+    /// The same rights over the names in a namespace, in the upstream's names.
+    pub fn within(self, namespace: &Namespace) -> Self {
+        let all_keys = self.all_keys.then(|| (Need::all(), b"*".to_vec()));
+        let keys = all_keys.into_iter().chain(self.keys);
+        let channels = (self.all_channels.then(|| b"*".to_vec()).into_iter()).chain(self.channels);
+        Self {
+            all_keys: false,
+            keys: keys
+                .map(|(need, glob)| (need, namespace.real(&glob)))
+                .collect(),
+            all_channels: false,
+            channels: channels.map(|glob| namespace.real(&glob)).collect(),
+            ..self
         }
     }
 

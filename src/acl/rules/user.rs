@@ -9,7 +9,7 @@ use subtle::{Choice, ConstantTimeEq};
 
 use super::placeholder::is_attribute_name;
 use super::{Fault, Grants, Style, Vocabulary, after, is_forbidden};
-use crate::acl::{Addresses, Name};
+use crate::acl::{Addresses, Name, Namespace};
 use crate::resp::Value;
 
 type Hash = [u8; 32];
@@ -27,6 +27,7 @@ pub struct User {
     pub attributes: BTreeMap<Vec<u8>, Vec<u8>>,
     pub from: Option<Addresses>,
     pub expires: Option<Timestamp>,
+    pub namespace: Option<Namespace>,
     pub jwt: bool,
     pub shadow: bool,
     pub learn: bool,
@@ -37,7 +38,7 @@ impl User {
     pub const KEYWORDS: &str = "on off nopass resetpass reset allkeys resetkeys allchannels \
         resetchannels allcommands nocommands alldbs resetdbs clearselectors sanitize-payload \
         skip-sanitize-payload resetroles resetattrs resetfrom noexpire jwt nojwt resetscripts \
-        shadow noshadow learn nolearn db= role= attr. from= expires= script= function=";
+        shadow noshadow learn nolearn nonamespace namespace= db= role= attr. from= expires= script= function=";
 
     pub fn new(known: Vocabulary<'_>) -> Self {
         Self {
@@ -49,6 +50,7 @@ impl User {
             attributes: BTreeMap::new(),
             from: None,
             expires: None,
+            namespace: None,
             jwt: false,
             shadow: false,
             learn: false,
@@ -72,6 +74,7 @@ impl User {
             b"resetroles" => self.roles.clear(),
             b"resetattrs" => self.attributes.clear(),
             b"resetfrom" => self.from = None,
+            b"nonamespace" => self.namespace = None,
             b"noexpire" => self.expires = None,
             word @ (b"jwt" | b"nojwt") => self.jwt = word == b"jwt",
             word @ (b"shadow" | b"noshadow") => self.shadow = word == b"shadow",
@@ -105,6 +108,9 @@ impl User {
         } else if let Some(addresses) = after(rule, "from=") {
             let parsed = addresses.to_str_lossy().parse::<Addresses>();
             self.from = Some(parsed.map_err(|error| Fault::BadValue(error.to_string()))?);
+        } else if let Some(name) = after(rule, "namespace=") {
+            let parsed = Namespace::parse(name).map_err(|why| Fault::BadValue(why.into()));
+            self.namespace = Some(parsed?);
         } else if let Some(text) = after(rule, "expires=") {
             let expected = "Expected a date (2030-01-31) or a time (2030-01-31T12:00:00Z)";
             let time = time(&text.to_str_lossy());
@@ -151,6 +157,7 @@ impl User {
             attributes,
             from,
             expires,
+            namespace,
             jwt,
             shadow,
             learn,
@@ -183,6 +190,11 @@ impl User {
         }
         settings.extend(from.iter().map(|from| single("from", from.to_string())));
         settings.extend(expires.map(|time| single("expires", time.to_string())));
+        settings.extend(
+            namespace
+                .iter()
+                .map(|one| single("namespace", one.to_string())),
+        );
         let set = flags
             .into_iter()
             .filter_map(|(is_set, flag)| is_set.then_some(flag));

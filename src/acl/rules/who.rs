@@ -19,8 +19,7 @@ const REGEX_SIZE: usize = 64 * 1024;
 /// A longer client name counts as none in a placeholder, where it would be compiled many times over.
 const LONGEST_VALUE: usize = 256;
 const KEYWORDS: [&str; 7] = ["all", "tls", "not", "and", "or", "to", "as"];
-const FORMS: &str =
-    "write all, tls, a group's name, user=, client=, attr.NAME=, role=, listener= or from=";
+const FORMS: &str = "write all, tls, a group's name, user=, client=, attr.NAME=, role=, namespace=, listener= or from=";
 
 /// All that a WHO or a placeholder can ask about.
 #[derive(Clone, Copy)]
@@ -52,6 +51,8 @@ pub enum Who {
     Client(NamePattern),
     Attribute(Vec<u8>, NamePattern),
     Role(Vec<u8>),
+    /// By its name without braces.
+    Namespace(NamePattern),
     Listener(Vec<u8>),
     From(Addresses),
     Not(Box<Who>),
@@ -99,6 +100,9 @@ impl Who {
                 .and_then(|user| user.attributes.get(name))
                 .is_some_and(|value| pattern.matches(value)),
             Self::Role(name) => client.user.is_some_and(|user| user.holds(name)),
+            Self::Namespace(pattern) => (client.user)
+                .and_then(|user| user.namespace.as_ref())
+                .is_some_and(|namespace| pattern.matches(namespace.bare_name().as_bytes())),
             Self::Listener(name) => client.peer.listener.as_bytes() == name,
             Self::From(addresses) => client.peer.ip.is_some_and(|ip| addresses.contains(ip)),
             Self::Not(who) => !who.matches(client, is_member),
@@ -245,6 +249,7 @@ impl Parser<'_> {
                 _ if value.is_empty() => return Err(bad("nothing follows the '='".into())),
                 (b"user", _) => Who::User(pattern()?),
                 (b"client", _) => Who::Client(pattern()?),
+                (b"namespace", _) => Who::Namespace(pattern()?),
                 (b"role", _) => Who::Role(name()?),
                 (b"listener", _) => Who::Listener(name()?),
                 (b"from", _) => Who::From(value.to_str_lossy().parse().map_err(|error| {

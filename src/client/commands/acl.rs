@@ -103,7 +103,8 @@ fn dry_run(request: Request<'_>, db: u32, policy: &Policy) -> Answer {
         Unresolved::WrongArity(_) => Value::Error(why.message(tried)),
         _ => quoting("ERR Command '", tried.arg(0), "' not found"),
     })?;
-    let denial = match user.decide(command, tried, db) {
+    let real = user.translated(command, tried);
+    let denial = match user.decide(command, real.as_request(), db) {
         Ok(permit) => permit.shadowed().cloned(),
         Err(denial) => Some(denial),
     };

@@ -6,6 +6,7 @@ use crate::catalog::{ClientVerb, Command, Unresolved};
 use crate::client::forward::{Exchange, Interrupt};
 use crate::client::gateway::Env;
 use crate::client::job::Job;
+use crate::client::login::Login;
 use crate::client::plan::{Answer, Execution, Outcome, Plan};
 use crate::client::registry::Entry;
 use crate::client::state::Modes;
@@ -38,8 +39,8 @@ pub(super) fn plan(
         ClientVerb::Id => Plan::answer(Value::count(view.client.key.id)),
         ClientVerb::ImportSource => forward().noting(|run| run.state.modes |= Modes::OPAQUE),
         ClientVerb::Info => local.then(|run| Ok(Value::Text(line(run.client, run.env).into()))),
-        ClientVerb::Kill => local.then(|run| kill(run.request, run.client, run.env)),
-        ClientVerb::List => local.then(|run| list(run.request, run.client, run.env)),
+        ClientVerb::Kill => local.then(|run| kill(run.request, run.client, run.login, run.env)),
+        ClientVerb::List => local.then(|run| list(run.request, run.client, run.login, run.env)),
         ClientVerb::NoEvict => {
             let is_on = either(request, 2, "on", "off")?;
             setting(move |run| run.state.modes.set(Modes::NO_EVICT, is_on))
@@ -74,7 +75,7 @@ pub(super) fn plan(
             view.rename(name.as_bytes());
             setting(|run| run.login.rename(name, run.client, run.life, run.env))
         }
-        ClientVerb::Unblock => local.then(|run| unblock(run.request, run.env)),
+        ClientVerb::Unblock => local.then(|run| unblock(run.request, run.login, run.env)),
         ClientVerb::Unpause => forward().noting(|run| run.env.gateway.unpause()),
         ClientVerb::Unknown => {
             let family = (command.parent).map_or(command, |id| view.policy.catalog().command(id));
@@ -96,8 +97,9 @@ fn line(client: &Entry, env: &Env<'_>) -> String {
     client.describe(env.policy.catalog(), env.now) + "\n"
 }
 
-fn list(request: Request<'_>, asker: &Entry, env: &Env<'_>) -> Answer {
-    let clients = Filter::parse(request, Purpose::List, env)?.select(asker.key.id, env);
+fn list(request: Request<'_>, asker: &Entry, login: &Login, env: &Env<'_>) -> Answer {
+    let clients =
+        Filter::parse(request, Purpose::List, login, env)?.select(asker.key.id, login, env);
     let sizes = clients
         .iter()
         .map(|one| LINE_BYTES + one.details.lock().footprint());
@@ -109,13 +111,13 @@ fn list(request: Request<'_>, asker: &Entry, env: &Env<'_>) -> Answer {
     Ok(Value::Text(lines.collect::<String>().into()))
 }
 
-fn kill(request: Request<'_>, asker: &Entry, env: &Env<'_>) -> Answer<Outcome> {
+fn kill(request: Request<'_>, asker: &Entry, login: &Login, env: &Env<'_>) -> Answer<Outcome> {
     let is_old_form = request.count() == 3;
     let filter = match is_old_form {
         true => Filter::by_address(request.arg(2)),
-        false => Filter::parse(request, Purpose::Kill, env)?,
+        false => Filter::parse(request, Purpose::Kill, login, env)?,
     };
-    let clients = filter.select(asker.key.id, env);
+    let clients = filter.select(asker.key.id, login, env);
     let reply = match (is_old_form, clients.len()) {
         (true, 0) => return Err(Value::error("ERR No such client")),
         (true, _) => Value::OK,
@@ -125,7 +127,7 @@ fn kill(request: Request<'_>, asker: &Entry, env: &Env<'_>) -> Answer<Outcome> {
     Ok(Outcome::Job(Job::Kill(keys, reply)))
 }
 
-fn unblock(request: Request<'_>, env: &Env<'_>) -> Answer<Outcome> {
+fn unblock(request: Request<'_>, login: &Login, env: &Env<'_>) -> Answer<Outcome> {
     let as_error = request.count() == 4
         && either(request, 3, "error", "timeout")
             .map_err(|_| Value::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR"))?;
@@ -133,7 +135,11 @@ fn unblock(request: Request<'_>, env: &Env<'_>) -> Answer<Outcome> {
         true => Interrupt::AsError,
         false => Interrupt::AsTimeout,
     };
-    Ok(match env.gateway.registry.get(integer(request.arg(2))?) {
+    let is_in_reach = |client: &Entry| {
+        (login.namespace()).is_none_or(|own| client.details.lock().namespace.as_ref() == Some(own))
+    };
+    let client = env.gateway.registry.get(integer(request.arg(2))?);
+    Ok(match client.filter(|client| is_in_reach(client)) {
         Some(client) => Outcome::Job(Job::Unblock(client.key, how)),
         None => Value::Integer(0).into(),
     })

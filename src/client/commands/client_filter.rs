@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::arguments::{either, quoting, syntax_error};
 use crate::client::gateway::Env;
+use crate::client::login::Login;
 use crate::client::plan::Answer;
 use crate::client::registry::Entry;
 use crate::resp::{Request, Value, parse_integer};
@@ -49,7 +50,12 @@ impl<'a> Filter<'a> {
         }
     }
 
-    pub fn parse(request: Request<'a>, purpose: Purpose, env: &Env<'_>) -> Answer<Self> {
+    pub fn parse(
+        request: Request<'a>,
+        purpose: Purpose,
+        asker: &Login,
+        env: &Env<'_>,
+    ) -> Answer<Self> {
         let (mut tests, mut skips_self, mut at) = (Vec::new(), purpose == Purpose::Kill, 2);
         while at < request.count() {
             let value = request.get(at + 1).ok_or_else(syntax_error)?;
@@ -73,14 +79,17 @@ impl<'a> Filter<'a> {
                     tests.push((Test::OlderThan(seconds("maxage", value)?), true))
                 }
                 b"idle" if is_wanted => tests.push((Test::IdleFor(seconds("idle", value)?), true)),
-                _ => tests.push((Test::parse(name, is_wanted, value, env)?, is_wanted)),
+                _ => tests.push((Test::parse(name, is_wanted, value, asker, env)?, is_wanted)),
             }
         }
         Ok(Self { tests, skips_self })
     }
 
-    pub fn select(&self, own_id: u64, env: &Env<'_>) -> Vec<Arc<Entry>> {
-        let mut clients = env.gateway.registry.all();
+    pub fn select(&self, own_id: u64, asker: &Login, env: &Env<'_>) -> Vec<Arc<Entry>> {
+        let registry = &env.gateway.registry;
+        let mut clients = asker
+            .tenancy()
+            .map_or_else(|| registry.all(), |own| own.clients(registry));
         clients.retain(|client| {
             !(self.skips_self && client.key.id == own_id)
                 && self
@@ -119,7 +128,13 @@ fn database(keyword: &str, value: &[u8], env: &Env<'_>) -> Answer<i64> {
 }
 
 impl<'a> Test<'a> {
-    fn parse(name: &[u8], is_wanted: bool, value: &'a [u8], env: &Env<'_>) -> Answer<Self> {
+    fn parse(
+        name: &[u8],
+        is_wanted: bool,
+        value: &'a [u8],
+        asker: &Login,
+        env: &Env<'_>,
+    ) -> Answer<Self> {
         let word = String::from_utf8_lossy(name);
         let keyword = format!(
             "{}{}",
@@ -142,7 +157,14 @@ impl<'a> Test<'a> {
                 b"primary" | b"master" => "primary",
                 _ => return Err(quoting("ERR Unknown client type '", value, "'")),
             }),
-            b"user" if env.policy.has_user(value) => Self::User(value),
+            b"user"
+                if env.policy.has_user(value)
+                    && asker
+                        .namespace()
+                        .is_none_or(|own| env.policy.namespace_of(value) == Some(own)) =>
+            {
+                Self::User(value)
+            }
             b"user" => return Err(quoting("ERR No such user '", value, "'")),
             b"flags" => Self::Flags(letters(KNOWN_FLAGS)?),
             b"addr" => Self::Address(value),

@@ -5,21 +5,25 @@ use sha1::{Digest, Sha1};
 use crate::catalog::ClusterVerb;
 use crate::client::edit::Edit;
 use crate::client::forward::Exchange;
-use crate::client::gateway::Env;
 use crate::client::plan::Plan;
-use crate::client::registry::Entry;
 use crate::client::state::Modes;
+use crate::client::view::View;
 use crate::resp::{Request, Value};
 
 const LAST_SLOT: i64 = 16383;
 
-pub(super) fn plan(verb: ClusterVerb, request: Request<'_>, client: &Entry, env: &Env<'_>) -> Plan {
+pub(super) fn plan(verb: ClusterVerb, request: Request<'_>, view: &View<'_>) -> Plan {
+    let (client, env) = (view.client, view.env);
     let forward = Plan::forward(request);
     let id = hex::encode(Sha1::digest(&env.services().instance));
     let (host, port) = client.local_address.rsplit_once(':').unwrap_or_default();
     let (host, port) = (host.trim_matches(['[', ']']), port.parse().unwrap_or(0));
     let slots = vec![Value::Integer(0), Value::Integer(LAST_SLOT)];
     Plan::answer(match (verb, env.services().abilities.hides_nodes) {
+        (ClusterVerb::Role, _) if view.tenancy().is_some() => return forward.edited(Edit::Role),
+        (ClusterVerb::Info, _) if view.tenancy().is_some() => {
+            return forward.edited(Edit::ClusterInfo);
+        }
         (ClusterVerb::SetMode, false) => {
             return (forward.on_own(Exchange::Prompt))
                 .noting(|run| run.state.modes |= Modes::OPAQUE);
@@ -27,7 +31,7 @@ pub(super) fn plan(verb: ClusterVerb, request: Request<'_>, client: &Entry, env:
         (ClusterVerb::ReadWrite, false) => return forward.on_own(Exchange::Prompt),
         (_, false) => return forward,
         (ClusterVerb::Info, true) => return forward.edited(Edit::ClusterInfo),
-        (ClusterVerb::Role, true) => return forward.edited(Edit::ClusterRole),
+        (ClusterVerb::Role, true) => return forward.edited(Edit::Role),
         (ClusterVerb::SetMode | ClusterVerb::ReadWrite, true) => Value::OK,
         (ClusterVerb::Id, true) => Value::bulk(id),
         (ClusterVerb::Peers, true) => Value::Array(Vec::new()),

@@ -3,11 +3,10 @@
 use super::arguments::{checked_name, integer, quoting, syntax_error};
 use crate::acl::Policy;
 use crate::catalog::{Command, ConnectionVerb, TransactionVerb, Verb};
-use crate::client::forward::Exchange;
+use crate::client::forward::{Exchange, LinkState};
 use crate::client::gateway::UpstreamFacts;
 use crate::client::login::Attempt;
 use crate::client::plan::{Answer, Execution, Plan, accepted};
-use crate::client::state::{ConnectionState, Modes};
 use crate::client::view::View;
 use crate::resp::{Protocol, Request, Value, parse_integer};
 
@@ -224,10 +223,8 @@ fn hello(run: &mut Execution<'_>, facts: &UpstreamFacts) -> Answer {
 fn reset(run: &mut Execution<'_>) -> Value {
     run.upstream.release_own();
     run.replies.unmute();
-    *run.state = ConnectionState {
-        modes: run.state.modes & Modes::HAS_WRITTEN,
-        ..ConnectionState::default()
-    };
+    run.state.keep_only_settings();
+    run.state.link = LinkState::default();
     let mut details = run.client.details.lock();
     (details.name, details.redirect) = (String::new(), None);
     drop(details);

@@ -9,23 +9,29 @@ mod cluster;
 mod config;
 mod connection;
 mod listing;
+mod namespace;
 mod pubsub;
 mod server;
 mod tracking;
+mod walk;
 
 pub(super) use connection::{attempts_login, database_to_select};
 pub(super) use pubsub::confirm;
 
+use super::edit::Edit;
 use super::forward::Exchange;
 use super::gateway::Env;
 use super::job::Job;
 use super::login::Login;
-use super::plan::Plan;
+use super::plan::{Plan, Step};
 use super::prerequisites::Question;
 use super::state::Modes;
 use super::view::View;
 use crate::acl::Principal;
-use crate::catalog::{Command, ConnectionVerb, Relay, TrackingVerb, Traits, Unresolved, Verb};
+use crate::catalog::{
+    Command, ConnectionVerb, Flags, InNamespace, NamespaceVerb, Relay, TrackingVerb, Traits,
+    Unresolved, Verb,
+};
 use crate::resp::{Request, Value};
 
 /// How a request is passed on, if there is no more to it than that.
@@ -38,6 +44,7 @@ pub(super) fn plain_relay(
     in_transaction: bool,
 ) -> Option<Relay> {
     match command.verb {
+        _ if emulated(command, user).is_some() => None,
         Verb::Relay(relay) => Some(relay),
         Verb::Ping => Some(Relay::Stateless),
         Verb::List(_) => user
@@ -55,6 +62,21 @@ pub(super) fn plain_relay(
     }
 }
 
+#[inline]
+fn emulated(command: &Command, user: &Principal) -> Option<NamespaceVerb> {
+    match command.in_namespace {
+        InNamespace::Emulated(verb) => user.namespace().map(|_| verb),
+        InNamespace::Translated | InNamespace::Narrowed | InNamespace::Refused => None,
+    }
+}
+
+/// A namespace is flushed in slices, which a transaction cannot hold.
+pub(super) fn is_refused_in_transactions(command: &Command, user: &Principal) -> bool {
+    use NamespaceVerb::{FlushAll, FlushDb};
+    command.flags.contains(Flags::NO_MULTI)
+        || matches!(emulated(command, user), Some(FlushAll | FlushDb))
+}
+
 /// What a command cannot be planned without, and the job that finds it out.
 pub(super) fn question(
     command: &Command,
@@ -66,24 +88,37 @@ pub(super) fn question(
     if command.verb == Verb::Tracking(TrackingVerb::Switch) {
         return tracking::question(request, login.principal()?, env);
     }
-    let needs_facts = matches!(command.verb, Verb::Connection(Hello | Select));
+    let needs_facts = matches!(command.verb, Verb::Connection(Hello | Select))
+        || login.principal().and_then(|user| emulated(command, user))
+            == Some(NamespaceVerb::FlushAll);
     (needs_facts && env.gateway.facts.load().is_none()).then_some((Question::Survey, Job::Survey))
 }
 
 /// Says what a request does that is no plain relay. Within a transaction, also moves `view` past it.
 pub(super) fn plan(command: &Command, request: Request<'_>, view: &mut View<'_>) -> Plan {
+    let user = view.principal.as_ref();
+    if let Some((verb, tenancy)) = user
+        .and_then(|user| emulated(command, user))
+        .zip(view.tenancy())
+    {
+        return namespace::plan(verb, tenancy.clone(), command, request, view)
+            .unwrap_or_else(Plan::answer);
+    }
     let plan = match command.verb {
         Verb::Relay(_) => Err(Value::error(
             "ERR the request has no plan, and was not sent",
         )),
-        Verb::Blocking => Ok(Plan::forward(request).on_own(Exchange::Blocking)),
+        Verb::Blocking => Ok(Plan {
+            step: Step::Pass(user.and_then(|user| Edit::of_relay(command, user))),
+            ..Plan::forward(request).on_own(Exchange::Blocking)
+        }),
         Verb::Ping => pubsub::ping(request).map(Plan::answer),
         Verb::List(listing) => listing::plan(listing, command, request, view),
         Verb::Subscribe(kind) => pubsub::plan(kind, true, request, view),
         Verb::Unsubscribe(kind) => pubsub::plan(kind, false, request, view),
         Verb::Acl(verb) => Ok(acl::plan(verb, request, view)),
         Verb::Client(verb) => client::plan(verb, command, request, view),
-        Verb::Cluster(verb) => Ok(cluster::plan(verb, request, view.client, view.env)),
+        Verb::Cluster(verb) => Ok(cluster::plan(verb, request, view)),
         Verb::Config(verb) => config::plan(verb, request, view),
         Verb::Connection(verb) => connection::plan(verb, request, view),
         Verb::Server(verb) => server::plan(verb, request, view),

@@ -2,12 +2,16 @@
 //!
 //! Each name is sent in a command of its own, so that every command has exactly one reply.
 
+use std::hash::BuildHasher;
+
 use crate::catalog::{ChannelKind, Verb};
 use crate::client::forward::Exchange;
 use crate::client::gateway::Env;
 use crate::client::life::Life;
 use crate::client::login::Login;
+use crate::client::notifications::companions;
 use crate::client::plan::{Answer, Plan, accepted};
+use crate::client::registry::Entry;
 use crate::client::state::ConnectionState;
 use crate::client::view::View;
 use crate::resp::{Frame, OwnedRequest, Request, Value};
@@ -25,24 +29,42 @@ pub(super) fn plan(
     } else if view.in_transaction {
         (view.env.services().abilities.subscribing_in_transactions).map_err(Value::error)?;
     }
-    let call = |name| OwnedRequest::from_args(&[request.arg(0), name]);
-    let calls: Vec<_> = match request.count() {
-        1 if !view.client.memory.take(4 * view.subscriptions.footprint()) => Vec::new(),
-        1 => view.subscriptions.names(kind).map(call).collect(),
-        _ => request.args_from(1).map(call).collect(),
+    let namespace = view.tenancy().map(|tenancy| &tenancy.namespace);
+    let names: Vec<Vec<u8>> = match (request.count(), namespace) {
+        (1, _) if !view.client.memory.take(8 * view.subscriptions.footprint()) => Vec::new(),
+        (1, _) => view.subscriptions.names(kind).map(Vec::from).collect(),
+        // Only what is decided on has been translated.
+        (_, Some(namespace)) if !subscribes => request
+            .args_from(1)
+            .map(|name| namespace.real(name))
+            .collect(),
+        _ => request.args_from(1).map(Vec::from).collect(),
     };
-    if calls.is_empty() {
+    if names.is_empty() {
         let topic = Value::Bulk(request.arg(0).to_ascii_lowercase());
         let count = Value::count(view.subscriptions.reported_count(kind));
         return Ok(Plan::answer(Value::Push(vec![topic, Value::Null, count])));
     }
-    for call in calls.iter().filter(|_| view.in_transaction) {
-        (view.subscriptions.to_mut()).set(kind, call.as_request().arg(1), subscribes);
+    let mut calls = Vec::with_capacity(names.len());
+    for name in &names {
+        // Companions go first, so that the confirmation covers them.
+        let companions = namespace.and_then(|own| Some(companions(kind, own.own(name)?, own)));
+        for one in companions.iter().flatten().chain([name]) {
+            calls.push(OwnedRequest::from_args(&[request.arg(0), one]));
+        }
+        if view.in_transaction {
+            view.subscriptions.to_mut().set(kind, name, subscribes);
+        }
+        if companions
+            .is_some_and(|all| !view.client.memory.take(all.len() * (4 * name.len() + 512)))
+        {
+            return Err(Value::NOTHING);
+        }
     }
     // Outside a transaction no answers are left: each was confirmed as it came.
     Ok(Plan::ask(calls).on_own(Exchange::Confirmed).then(|run| {
         accepted(run.answers)?;
-        let confirm = |frame| confirm(frame, run.state, run.login, run.life, run.env);
+        let confirm = |frame| confirm(frame, run.client, run.state, run.login, run.life, run.env);
         Ok(Value::Encoded(
             run.answers.iter().copied().flat_map(confirm).collect(),
         ))
@@ -63,6 +85,7 @@ pub(super) fn ping(request: Request<'_>) -> Answer {
 /// proxy's own, since over a Cluster no node knows the total.
 pub fn confirm(
     frame: Frame<'_>,
+    client: &Entry,
     state: &mut ConnectionState,
     login: &Login,
     life: &mut Life,
@@ -76,7 +99,24 @@ pub fn confirm(
         return Vec::new();
     };
     let subscribes = verb == Some(Verb::Subscribe(kind));
+    // A name outside the namespace is a companion's.
+    let Some(own) = login
+        .namespace()
+        .map_or(Some(name), |namespace| namespace.own(name))
+    else {
+        return Vec::new();
+    };
     state.subscriptions.set(kind, name, subscribes);
+    if kind == ChannelKind::Pattern && login.namespace().is_some() {
+        let (patterns, hash) = (
+            &mut client.details.lock().patterns,
+            foldhash::quality::FixedState::default().hash_one(name),
+        );
+        match subscribes {
+            true => patterns.insert(hash),
+            false => patterns.remove(&hash),
+        };
+    }
     // The rules may have changed while the request was on its way.
     if subscribes
         && !(login.principal()).is_some_and(|user| user.may_keep(kind, name, state.link.db))
@@ -84,5 +124,5 @@ pub fn confirm(
         life.evict(env.now);
     }
     let count = Value::count(state.subscriptions.reported_count(kind));
-    Value::Push(vec![Value::bulk(topic), Value::bulk(name), count]).encoded(state.link.protocol)
+    Value::Push(vec![Value::bulk(topic), Value::bulk(own), count]).encoded(state.link.protocol)
 }

@@ -63,7 +63,11 @@ pub(super) fn question(
 /// One tenant may not make pushes appear on another's connection.
 fn target(id: i64, user: &Principal, env: &Env<'_>) -> Option<ClientKey> {
     let target = env.gateway.registry.get(id)?;
-    let is_own = target.details.lock().user.as_ref() == Some(user.name());
+    let details = target.details.lock();
+    let is_own = match user.namespace() {
+        Some(namespace) => details.namespace.as_ref() == Some(namespace),
+        None => details.user.as_ref() == Some(user.name()),
+    };
     (is_own || !user.is_confined()).then_some(target.key)
 }
 
@@ -122,7 +126,13 @@ fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
         }
     }
     let mut withheld = Vec::new();
-    for prefix in switch.prefixes {
+    let namespace = user.and_then(|user| user.namespace());
+    let mut prefixes = switch.prefixes;
+    if is_broadcast && prefixes.is_empty() && namespace.is_some() {
+        prefixes.push(b"");
+    }
+    for prefix in prefixes {
+        let prefix = &namespace.map_or_else(|| prefix.into(), |own| own.real(prefix))[..];
         // Or the upstream's traffic would tell whether a hidden key begins that way.
         let is_own = user.is_some_and(|user| user.may_see_keys_under(prefix));
         withheld.extend((!is_own).then(|| prefix.to_vec()));

@@ -1,6 +1,6 @@
 //! Edits the names of keys and channels in a reply.
 
-use crate::acl::{Sight, glob_matches};
+use crate::acl::{Principal, Sight, glob_matches};
 use crate::catalog::ReplyNames;
 use crate::client::registry::Entry;
 use crate::resp::{Frame, Request, Value, write_bulk, write_header};
@@ -22,13 +22,13 @@ pub(super) fn filter(
     sight: Option<Sight<'_>>,
     pattern: Option<&[u8]>,
 ) -> Value {
-    let is_shown = |name: &&[u8]| {
-        sight.is_none_or(|sight| sight.shows(name))
-            && pattern.is_none_or(|pattern| glob_matches(pattern, name))
-    };
+    let is_wanted = |name: &&[u8]| pattern.is_none_or(|pattern| glob_matches(pattern, name));
     let shown = |lists: &[Frame<'_>]| {
         let names = lists.iter().flat_map(|list| list.items());
-        let mut names: Vec<_> = names.filter_map(Frame::text).filter(is_shown).collect();
+        let mut names: Vec<_> = names
+            .filter_map(|name| sight.map_or(name.text(), |sight| sight.show(name.text()?)))
+            .filter(is_wanted)
+            .collect();
         // Globs may overlap.
         if lists.len() > 1 {
             names.sort_unstable();
@@ -52,11 +52,12 @@ pub(super) fn filter(
     }
 }
 
-pub(super) fn with_zeros(counts: Frame<'_>, request: Request<'_>) -> Value {
+pub(super) fn with_zeros(counts: Frame<'_>, request: Request<'_>, user: &Principal) -> Value {
     let (mut counts, mut out) = (counts.pairs().peekable(), Vec::new());
     write_header(&mut out, b'*', 2 * (request.count() - 2));
     for channel in request.args_from(2) {
-        let found = counts.next_if(|(name, _)| name.text() == Some(channel));
+        let found = counts
+            .next_if(|(name, _)| name.text().map(|real| user.own_name(real)) == Some(channel));
         write_bulk(&mut out, channel);
         write_header(
             &mut out,
@@ -68,14 +69,14 @@ pub(super) fn with_zeros(counts: Frame<'_>, request: Request<'_>) -> Value {
 }
 
 /// The upstream has its own id for the target, and stand-ins for some prefixes.
-pub(super) fn tracking_info(info: Frame<'_>, client: &Entry) -> Value {
+pub(super) fn tracking_info(info: Frame<'_>, user: &Principal, client: &Entry) -> Value {
     let edit = |(name, value): (Frame<'_>, Frame<'_>)| {
         let prefixes = value.items().filter_map(Frame::text);
         let value = match name.text() {
             Some(b"redirect") => Value::Integer(client.details.lock().redirect_id()),
-            Some(b"prefixes") => {
-                encode_names(prefixes.map(|one| one.strip_prefix(WITHHELD).unwrap_or(one)))
-            }
+            Some(b"prefixes") => encode_names(
+                prefixes.map(|one| user.own_name(one.strip_prefix(WITHHELD).unwrap_or(one))),
+            ),
             _ => Value::Encoded(value.0.to_vec()),
         };
         (Value::Encoded(name.0.to_vec()), value)

@@ -3,8 +3,9 @@
 
 use super::names::encode_names;
 use super::secrets::monitor_line;
-use crate::acl::Principal;
+use crate::acl::{Namespace, Principal, glob_matches};
 use crate::catalog::ChannelKind;
+use crate::client::notifications;
 use crate::client::registry::Entry;
 use crate::client::state::{ConnectionState, Modes};
 use crate::resp::{Frame, Value};
@@ -34,11 +35,64 @@ pub(super) fn edit(
     let text = |index| push.element(index).and_then(Frame::text);
     match (text(channel_at), text(channel_at + 1)) {
         (Some(channel), Some(message)) => {
-            unless(user.may_receive(kind, channel, message, state.link.db))
+            let is_allowed = user.may_receive(kind, channel, message, state.link.db);
+            match user
+                .namespace()
+                .filter(|_| is_allowed && client.memory.borrow(2 * push.0.len()).is_some())
+            {
+                Some(namespace) => {
+                    own_message(push, kind, namespace, state).or(Some(Value::NOTHING))
+                }
+                None => unless(is_allowed && user.namespace().is_none()),
+            }
         }
         (Some(INVALIDATIONS), None) => invalidation(push, channel_at + 1, user, client),
         _ => Some(Value::NOTHING),
     }
+}
+
+/// A message with the client's names. `None` if it is not for this client.
+fn own_message(
+    push: Frame<'_>,
+    kind: ChannelKind,
+    namespace: &Namespace,
+    state: &ConnectionState,
+) -> Option<Value> {
+    let words: Vec<_> = push.items().filter_map(Frame::text).collect();
+    let &[topic, ref pattern @ .., channel, message] = &words[..] else {
+        return None;
+    };
+    let (pattern, channel, message) = match (pattern.first(), namespace.own(channel)) {
+        (None, Some(channel)) => (None, channel.into(), message),
+        (Some(pattern), Some(channel)) => (
+            Some(namespace.own(pattern)?.into()),
+            channel.into(),
+            message,
+        ),
+        (companion, None) => {
+            let (channel, message) = notifications::as_own(channel, message, namespace)?;
+            let pattern = match companion {
+                Some(companion) => Some(notifications::pattern_of(companion)?),
+                None => None,
+            };
+            let subscription = namespace.real(pattern.as_ref().unwrap_or(&channel));
+            state
+                .subscriptions
+                .contains(kind, &subscription)
+                .then_some(())?;
+            (pattern, channel, message)
+        }
+    };
+    let matches = pattern
+        .as_ref()
+        .is_none_or(|pattern| glob_matches(pattern, &channel));
+    let words = [
+        Some(topic),
+        pattern.as_deref(),
+        Some(&channel),
+        Some(message),
+    ];
+    matches.then(|| Value::Push(words.into_iter().flatten().map(Value::bulk).collect()))
 }
 
 /// Leaves out the keys that the user may not see.
@@ -61,6 +115,7 @@ fn invalidation(
         .items()
         .filter_map(Frame::text)
         .filter(is_visible)
+        .map(|key| user.own_name(key))
         .collect();
     let heading = &push.0[..push.0.len() - keys.0.len()];
     Some(match encode_names(visible.iter().copied()) {

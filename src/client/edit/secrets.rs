@@ -47,7 +47,12 @@ impl OwnSetting {
     }
 }
 
-pub(super) fn settings(request: Request<'_>, replies: &[Frame<'_>], env: &Env<'_>) -> Value {
+pub(super) fn settings(
+    request: Request<'_>,
+    replies: &[Frame<'_>],
+    is_shown: impl Fn(&[u8]) -> bool,
+    env: &Env<'_>,
+) -> Value {
     let mut settings = BTreeMap::new();
     for (name, value) in replies.iter().flat_map(|reply| reply.pairs()) {
         let name = name.text().unwrap_or_default();
@@ -67,6 +72,7 @@ pub(super) fn settings(request: Request<'_>, replies: &[Frame<'_>], env: &Env<'_
             error = None;
         }
     }
+    settings.retain(|name, _| is_shown(name));
     let named = |(name, value)| (Value::bulk(name), value);
     match error {
         Some(error) => Value::Encoded(error.0.to_vec()),

@@ -8,7 +8,9 @@ use crate::acl::{Denial, MirrorRules, Permit, Reason};
 use crate::catalog::{ClientVerb, Command, ConnectionVerb, Flags, Reach, Relay, ServerVerb};
 use crate::catalog::{Traits, TransactionVerb, Unresolved, Verb};
 use crate::client::edit::Edit;
-use crate::client::forward::{Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent};
+use crate::client::forward::{
+    Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Way,
+};
 use crate::client::gateway::Env;
 use crate::client::state::Modes;
 use crate::client::transaction::aborted_because;
@@ -49,17 +51,42 @@ impl Session {
             Err(why) => return self.handle_unresolved(why, request, env, upstream),
         };
         self.client.note_command(command.id);
+        let Some(namespace) = self.login.namespace() else {
+            return self.handle_resolved(command, request, env, upstream);
+        };
+        let prefixes = request.count() * (namespace.prefix().len() + 16);
+        if size > BULK_BYTES && !self.account().take(size + 2 * prefixes) {
+            return Progress::Later;
+        }
+        let mut real = self.translated.take().unwrap_or_default();
+        namespace.translate(command, request, &mut real);
+        let progress = self.handle_resolved(command, real.as_request(), env, upstream);
+        self.translated = Some(real).filter(|_| size <= LARGEST_SHARED);
+        progress
+    }
 
+    /// In a namespace, `request` has the upstream's names by now.
+    #[inline]
+    fn handle_resolved(
+        &mut self,
+        command: &Command,
+        request: Request<'_>,
+        env: &Env<'_>,
+        upstream: &mut impl Forwarder,
+    ) -> Progress {
+        let Some(user) = self.login.principal() else {
+            return Progress::Later;
+        };
         let db = match &self.transaction {
             None => self.state.link.db,
-            Some(_) if command.flags.contains(Flags::NO_MULTI) => {
+            Some(_) if commands::is_refused_in_transactions(command, user) => {
                 let name = &command.name;
                 let message = format!("ERR Command '{name}' not allowed inside a transaction");
                 return self.reject(Some(command), message.into(), upstream);
             }
             Some(transaction) => transaction.db(),
         };
-        let permit = match identity.principal.decide(command, request, db) {
+        let permit = match user.decide(command, request, db) {
             Ok(permit) => permit,
             Err(denial) => return self.deny(&denial, (command, request, db), env, upstream),
         };
@@ -72,16 +99,21 @@ impl Session {
         } else if self.state.is_in_subscribed_mode() || self.state.modes.contains(Modes::REPLICA) {
             return self.handle_in_restricted_mode(&permit, command, env, upstream);
         }
-        let lane = match commands::plain_relay(command, request, &identity.principal, db, false) {
+        let lane = match commands::plain_relay(command, request, user, db, false) {
             None => return self.start(Some(&permit), Some(command), request, env, upstream),
             Some(Relay::Own) => Lane::Own,
-            Some(relay) => self.usual_lane(relay == Relay::Script, size),
+            Some(relay) => self.usual_lane(relay == Relay::Script, request.bytes().len()),
         };
         let payload = Payload::One(Call::permitted(&permit, command));
-        match self.send(payload, (lane, Exchange::Prompt), permit.mirror(), upstream) {
-            Sent::Yes => self
-                .replies
-                .expect(permit.mirror().map(|_| Edit::MirrorName)),
+        let edit =
+            (permit.mirror().map(|_| Edit::MirrorName)).or_else(|| Edit::of_relay(command, user));
+        match self.send(
+            payload,
+            Way::new(lane, Exchange::Prompt),
+            permit.mirror(),
+            upstream,
+        ) {
+            Sent::Yes => self.replies.expect(edit),
             unsent => return self.not_sent(unsent, env),
         }
         self.note_permit(&permit, Some(command), env);
@@ -107,28 +139,34 @@ impl Session {
     pub(super) fn send(
         &self,
         payload: Payload<'_>,
-        (lane, exchange): (Lane, Exchange),
+        Way { lane, exchange, db }: Way,
         mirror: Option<&Arc<MirrorRules>>,
         upstream: &mut (impl Forwarder + ?Sized),
     ) -> Sent {
         let Some(identity) = self.login.identity() else {
             return Sent::Refused("NOAUTH Authentication required.".into());
         };
-        let mirrored = mirror.map(|mirror| LinkState {
-            mirror: Some(mirror.clone()),
-            ..self.state.link.clone()
+        let other = (mirror.is_some() || db.is_some()).then(|| LinkState {
+            mirror: mirror.cloned(),
+            db: db.unwrap_or(self.state.link.db),
+            ..self.state.link
         });
-        upstream.send(Outgoing {
+        let sent = upstream.send(Outgoing {
             payload,
             lane,
             exchange,
-            state: mirrored.as_ref().unwrap_or(&self.state.link),
+            state: other.as_ref().unwrap_or(&self.state.link),
             is_amid_pushes: lane == Lane::Own
                 && (exchange == Exchange::Confirmed || self.state.gets_pushes()),
             is_debugged: self.state.modes.contains(Modes::DEBUGS_SCRIPTS),
             user: &identity.stats,
             account: self.account(),
-        })
+            namespace: self.login.namespace(),
+        });
+        if matches!(&sent, Sent::Refused(error) if error.starts_with("CROSSSLOT")) {
+            self.login.tenancy().inspect(|own| own.note_crossed_slots());
+        }
+        sent
     }
 
     /// How a request ends that was not sent.

@@ -7,7 +7,7 @@ use super::Session;
 use crate::audit::UserStats;
 use crate::catalog::{ServerVerb, Verb};
 use crate::client::commands;
-use crate::client::edit::{Edit, Viewer};
+use crate::client::edit::{Edit, Viewer, without_quoted_prefixes};
 use crate::client::forward::{Exchange, Interrupt, LinkState};
 use crate::client::gateway::Env;
 use crate::client::replies::{Arrival, Whole};
@@ -21,7 +21,14 @@ impl Session {
         if !self.has_room_for(chunk.len(), env) {
             return;
         }
-        match self.replies.receive(chunk, complete) {
+        let is_error =
+            chunk.first() == Some(&b'-') && complete && self.replies.is_between_replies();
+        let namespace = self.login.namespace().filter(|_| is_error);
+        let own = namespace.and_then(|namespace| without_quoted_prefixes(chunk, namespace));
+        match self
+            .replies
+            .receive(own.as_deref().unwrap_or(chunk), complete)
+        {
             Arrival::Taken => {}
             Arrival::Completes(reply, whole) => {
                 match whole {
@@ -42,17 +49,8 @@ impl Session {
         replies: &[Frame<'_>],
         env: &Env<'_>,
     ) -> Option<Value> {
-        let (client, state) = (&*self.client, &self.state);
-        match self.login.principal() {
-            Some(user) => edit.apply(
-                replies,
-                Viewer {
-                    user,
-                    client,
-                    state,
-                    env,
-                },
-            ),
+        match Viewer::new(&self.client, &self.login, &self.state, env) {
+            Some(viewer) => edit.apply(replies, viewer),
             None => Some(Value::NOTHING),
         }
     }
@@ -96,7 +94,14 @@ impl Session {
     }
 
     fn pass_confirmation(&mut self, frame: Frame<'_>, env: &Env<'_>) {
-        let own = commands::confirm(frame, &mut self.state, &self.login, &mut self.life, env);
+        let own = commands::confirm(
+            frame,
+            &self.client,
+            &mut self.state,
+            &self.login,
+            &mut self.life,
+            env,
+        );
         self.replies.emit(&own);
     }
 

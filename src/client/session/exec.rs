@@ -2,9 +2,9 @@
 
 use super::{Progress, Session};
 use crate::acl::Permit;
-use crate::catalog::{Command, ConnectionVerb, TransactionVerb, Verb};
+use crate::catalog::{Command, ConnectionVerb, InNamespace, TransactionVerb, Verb};
 use crate::client::exec_plan::ExecPlan;
-use crate::client::forward::{Exchange, Forwarder, Lane, Mandate, Payload, Sent};
+use crate::client::forward::{Exchange, Forwarder, Lane, Mandate, Payload, Sent, Way};
 use crate::client::gateway::Env;
 use crate::client::plan::cost_of_planning;
 use crate::client::procedure::Procedure;
@@ -80,7 +80,11 @@ impl Session {
         upstream: &mut dyn Forwarder,
     ) -> Progress {
         let catalog = env.policy.catalog();
-        let is_planned = |command: &Command| !matches!(command.verb, Verb::Relay(_));
+        let is_planned = |command: &Command| {
+            let is_emulated = matches!(command.in_namespace, InNamespace::Emulated(_));
+            !matches!(command.verb, Verb::Relay(_))
+                || (is_emulated && self.login.namespace().is_some())
+        };
         let costs =
             transaction
                 .requests(catalog)
@@ -106,18 +110,19 @@ impl Session {
             Ok(plan) => plan,
             Err(fault) => return self.reject(Some(exec), fault.into(), upstream),
         };
+        let calls = plan.calls(catalog);
+        let sizes = calls.iter().map(|call| call.request().bytes().len() + 64);
         let lane = match plan.needs_own_link || self.state.watched > 0 {
             true => Lane::Own,
-            false => self.usual_lane(plan.has_script, transaction.footprint()),
+            false => self.usual_lane(plan.has_script, sizes.sum()),
         };
-        let calls = plan.calls(catalog);
         let sent = (!calls.is_empty() || self.state.watched > 0).then_some(calls.len());
         let is_relay = sent.is_some() && plan.exchange == Exchange::Prompt && plan.is_relay();
         if !is_relay && self.replies.awaited() > 0 {
             self.prerequisites.waits_for_replies = true;
             return Progress::Later;
         } else if sent.is_some() {
-            let via = (lane, plan.exchange);
+            let via = Way::new(lane, plan.exchange);
             match self.send(
                 Payload::Transaction(&calls),
                 via,

@@ -25,7 +25,7 @@ use super::replies::Replies;
 use super::state::{ConnectionState, Modes};
 use super::transaction::Transaction;
 use crate::memory::Account;
-use crate::resp::{ParseLimits, Value};
+use crate::resp::{OwnedRequest, ParseLimits, Value};
 
 /// Requests that one client may have at the upstream. It bounds how long others wait behind them.
 const WINDOW: usize = 512;
@@ -56,6 +56,8 @@ pub struct Session {
     job: Option<Box<Job>>,
     replies: Replies,
     life: Life,
+    /// In a namespace, where the next request is written with the upstream's names.
+    translated: Option<Box<OwnedRequest>>,
     /// Bytes of input at hand in this round, which tell a deep pipeline from a lone request.
     round_bytes: usize,
     /// The memory that the client's names take, with the rules that were compiled for them.
@@ -79,6 +81,7 @@ impl Session {
             job: None,
             replies: Replies::new(account),
             life: Life::default(),
+            translated: None,
             round_bytes: 0,
             labels: 0,
         };
@@ -166,10 +169,7 @@ impl Session {
         }
         if taken > 0 {
             self.client.note_input(requests, taken as u64, env.now);
-            if let Some(identity) = self.login.identity() {
-                identity.stats.requests.fetch_add(requests, Relaxed);
-                identity.stats.bytes_in.fetch_add(taken as u64, Relaxed);
-            }
+            self.login.count(requests, taken, 0);
         }
     }
 
@@ -266,9 +266,7 @@ impl Session {
     pub fn written(&mut self, count: usize) {
         self.replies.written(count);
         self.client.note_output(count as u64);
-        if let Some(identity) = self.login.identity() {
-            identity.stats.bytes_out.fetch_add(count as u64, Relaxed);
-        }
+        self.login.count(0, 0, count);
         if let Some(pace) = self.login.pace() {
             pace.written(count);
         }
@@ -307,7 +305,9 @@ impl Session {
     pub fn footprint(&self) -> usize {
         let queued = self.transaction.as_ref().map_or(0, |open| open.footprint());
         let running = self.procedure.as_ref().map_or(0, |run| run.footprint());
-        let state = self.state.footprint() + self.labels;
+        let state = self.state.footprint()
+            + self.labels
+            + self.translated.as_ref().map_or(0, |real| real.footprint());
         self.input.footprint() + self.replies.footprint() + queued + running + state
     }
 
@@ -319,6 +319,7 @@ impl Session {
     /// Gives back the memory of buffers that are not in use.
     pub fn shrink(&mut self) {
         self.input.shrink();
+        self.translated = None;
         self.replies.shrink();
     }
 
@@ -346,6 +347,10 @@ impl Session {
         details.flags.clear();
         details.flags.extend(set.map(|(letter, _)| letter));
         details.user = user.map(|user| user.name().clone());
+        details.namespace = self.login.namespace().cloned();
+        if state.subscriptions.is_empty() {
+            details.patterns = Default::default();
+        }
         (details.db, details.protocol) = (state.link.db, state.link.protocol);
         (details.subscriptions, details.watched) = (state.subscriptions.counts(), state.watched);
         details.queued = self.transaction.as_ref().map(|open| open.len());

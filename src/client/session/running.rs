@@ -4,7 +4,7 @@ use super::{LARGEST_SHARED, Progress, Session};
 use crate::acl::Permit;
 use crate::catalog::{Command, TransactionVerb, Verb};
 use crate::client::commands;
-use crate::client::forward::{Exchange, Forwarder, Interrupt, Lane, Mandate, Payload, Sent};
+use crate::client::forward::{Exchange, Forwarder, Interrupt, Lane, Mandate, Payload, Sent, Way};
 use crate::client::gateway::Env;
 use crate::client::life::Intake;
 use crate::client::plan::{Execution, Outcome, Plan, Step, Via, cost_of_planning};
@@ -40,12 +40,10 @@ impl Session {
             Some(command) => commands::plan(command, request, &mut self.view(env)),
             None => commands::plan_unknown(request),
         };
-        let (mandate, via) = (
-            permit.map(Mandate::of),
-            self.way_of(&plan, request.bytes().len()),
-        );
-        let calls = mandate.map_or_else(Vec::new, |m| m.calls(plan.calls, env.policy.catalog()));
-        let step = match (plan.step, &calls[..], via.1) {
+        let (mandate, way) = (permit.map(Mandate::of), self.way_of(&plan));
+        let calls =
+            (mandate.as_ref()).map_or_else(Vec::new, |m| m.calls(plan.calls, env.policy.catalog()));
+        let step = match (plan.step, &calls[..], way.exchange) {
             // What sets nothing need not wait for the requests before it.
             (Step::Answer(value), ..) => {
                 self.reply(&value);
@@ -53,7 +51,7 @@ impl Session {
             }
             (Step::Pass(edit), [call], Exchange::Prompt) => {
                 let payload = Payload::One(call.as_call(env.policy.catalog()));
-                match self.send(payload, via, None, upstream) {
+                match self.send(payload, way, call.mirror(), upstream) {
                     Sent::Yes => self.replies.expect(edit),
                     unsent => return self.not_sent(unsent, env),
                 }
@@ -66,7 +64,7 @@ impl Session {
             (step, ..) => Some(step),
         };
         permit.inspect(|permit| self.note_permit(permit, command, env));
-        match via.1 {
+        match way.exchange {
             // A lost link must count as a lost watch, even before the reply has come.
             Exchange::Watch => self.state.watched += request.count() - 1,
             Exchange::Stream => self.state.modes |= Modes::REPLICA,
@@ -77,7 +75,7 @@ impl Session {
         if let Some(step) = step.filter(|_| !self.life.has_ended(env.now)) {
             let step = Pending::new(step, command.map(|one| one.id), request.into(), mandate);
             let mut procedure = Procedure::default();
-            procedure.begin(step, calls, via, 0);
+            procedure.begin(step, calls, way, 0);
             self.run(procedure, env, upstream);
         }
         Progress::Done
@@ -93,12 +91,22 @@ impl Session {
         )
     }
 
-    fn way_of(&self, plan: &Plan, size: usize) -> (Lane, Exchange) {
-        match plan.via {
-            Via::Usual => (self.usual_lane(false, size), Exchange::Prompt),
-            Via::Bulk if size > LARGEST_SHARED => (Lane::Own, Exchange::Prompt),
-            Via::Bulk => (Lane::Bulk, Exchange::Prompt),
-            Via::Own(exchange) => (Lane::Own, exchange),
+    fn way_of(&self, plan: &Plan) -> Way {
+        let sizes = plan
+            .calls
+            .iter()
+            .map(|call| call.as_request().bytes().len());
+        let size = sizes.max().unwrap_or(0);
+        let (lane, db) = match plan.via {
+            Via::Usual | Via::Script => (self.usual_lane(plan.via == Via::Script, size), None),
+            Via::Bulk(db) if size <= LARGEST_SHARED => (Lane::Bulk, db),
+            Via::Bulk(db) => (Lane::Own, db),
+            Via::Own(_) => (Lane::Own, None),
+        };
+        Way {
+            lane,
+            exchange: plan.exchange(),
+            db,
         }
     }
 
@@ -157,7 +165,11 @@ impl Session {
                 return self.end_procedure(env);
             };
             self.publish();
+            let namespace = self.login.namespace().cloned();
             self.take_step(step, &answers, env, upstream);
+            if self.login.namespace() != namespace.as_ref() {
+                self.leave_namespace(upstream);
+            }
             if self.login.take_recheck() {
                 self.check_standing_rights(env);
             }
@@ -178,12 +190,20 @@ impl Session {
         }
     }
 
+    /// No subscription, watch or tracking goes along into another namespace.
+    fn leave_namespace(&mut self, upstream: &mut dyn Forwarder) {
+        upstream.release_own();
+        self.replies.take_held_pushes();
+        self.client.details.lock().redirect = None;
+        self.state.keep_only_settings();
+    }
+
     /// Returns whether all are sent.
     fn send_calls(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) -> bool {
-        while let Some((call, via)) = self.procedure.as_ref().and_then(|run| run.next_call()) {
+        while let Some((call, way)) = self.procedure.as_ref().and_then(|run| run.next_call()) {
             let payload = Payload::One(call.as_call(env.policy.catalog()));
-            match self.send(payload, via, None, upstream) {
-                Sent::Yes if via.1.has_reply() => self.replies.expect_for_procedure(),
+            match self.send(payload, way, call.mirror(), upstream) {
+                Sent::Yes if way.exchange.has_reply() => self.replies.expect_for_procedure(),
                 Sent::Yes => {}
                 // Its error may not come before the replies to the earlier calls.
                 Sent::Refused(_) if self.replies.awaited() > 0 => return false,
@@ -236,8 +256,8 @@ impl Session {
             })
             .unwrap_or_else(Outcome::from),
         };
-        let via = match &outcome {
-            Outcome::Again(plan, _) => self.way_of(plan, request.as_request().bytes().len()),
+        let way = match &outcome {
+            Outcome::Again(plan, _) => self.way_of(plan),
             Outcome::Reply(_) | Outcome::Job(_) => Default::default(),
         };
         let Some(procedure) = &mut self.procedure else {
@@ -245,7 +265,7 @@ impl Session {
         };
         // `CLIENT REPLY ON` and `RESET` are answered, though replies were off when they began.
         procedure.is_muted &= !was_muted || self.replies.is_muted();
-        match (outcome, mandate) {
+        match (outcome, &mandate) {
             (Outcome::Reply(value), _) => self.job_done(value),
             (Outcome::Job(job), _) => {
                 procedure.awaits_job = true;
@@ -256,7 +276,7 @@ impl Session {
                 procedure.begin(
                     Pending::new(plan.step, command, request, mandate),
                     calls,
-                    via,
+                    way,
                     gathered,
                 );
             }

@@ -62,6 +62,7 @@ pub(super) async fn clients(caller: Caller) -> Answer {
             "address": client.address,
             "name": client.name,
             "user": client.user.as_deref().map(printable),
+            "namespace": client.namespace.as_ref().map(ToString::to_string),
             "db": client.db,
             "age_seconds": client.age_seconds,
             "idle_seconds": client.idle_seconds,

@@ -9,6 +9,7 @@ const FLAG_TONES = { off: "bad", nopass: "warn", shadow: "warn", learn: "info", 
 const ORDINARY = [
   "name",
   "flags",
+  "namespace",
   "passwords",
   "commands",
   "keys",
@@ -142,8 +143,10 @@ function tiles(stats, totals) {
   );
 }
 
-const flags = (user) =>
-  user.flags.filter((flag) => flag in FLAG_TONES).map((flag) => badge(flag, FLAG_TONES[flag]));
+const flags = (user) => [
+  ...(user.namespace ? [badge(`namespace ${user.namespace}`, "info")] : []),
+  ...user.flags.filter((flag) => flag in FLAG_TONES).map((flag) => badge(flag, FLAG_TONES[flag])),
+];
 
 function rights(holder) {
   const words = (value) =>

@@ -6,7 +6,7 @@ use redis_protocol::redis_keyslot;
 use smallvec::{SmallVec, smallvec};
 
 use super::merge::{Merge, SCAN_NODE_BITS};
-use crate::catalog::{Join, Reach, Routing, Spread, Touch};
+use crate::catalog::{Command, Join, Reach, Routing, Spread, Touch, Traits, Verb};
 use crate::client::{Call, Outgoing, Payload};
 use crate::resp::{Request, parse_integer, write_command};
 use crate::upstream::discovery::topology::{Node, SLOTS, Topology};
@@ -61,24 +61,43 @@ pub(super) fn split(
     let call = match outgoing.payload {
         Payload::One(call) => call,
         Payload::Transaction(calls) => {
+            let tag = outgoing
+                .namespace
+                .filter(|namespace| namespace.is_hash_tag());
             let mut commands = calls.iter().filter_map(|call| call.command());
+            let is_wide =
+                |c: &&Command| matches!(c.routing, Routing::ByCursor | Routing::EveryPrimary(_));
+            let needs_slot = commands.clone().any(|command| is_wide(&command));
             if let Some(command) =
-                commands.find(|c| matches!(c.routing, Routing::ByCursor | Routing::EveryPrimary(_)))
+                commands.find(|c| is_wide(c) && !(tag.is_some() && c.has(Traits::FITS_ONE_SLOT)))
             {
                 let name = &command.name;
                 return Err(format!(
                     "ERR over a Cluster, '{name}' needs every node and cannot be in a transaction"
                 ));
             }
-            return Ok(whole(
-                &[destination(calls).ok_or(CROSSSLOT)?],
-                outgoing.payload,
-                Merge::Only,
-            ));
+            let to = match (
+                destination(calls).ok_or(CROSSSLOT)?,
+                tag.filter(|_| needs_slot),
+            ) {
+                (Destination::Home, Some(tag)) => {
+                    Destination::Slot(redis_keyslot(tag.prefix()), None)
+                }
+                (to, _) => to,
+            };
+            return Ok(whole(&[to], outgoing.payload, Merge::Only));
         }
     };
     let request = call.request();
-    let (pieces, merge) = match (routing(call), destination(&[call])) {
+    // A subscription outside the client's namespace is for notifications, and each node has its own.
+    let is_for_notifications = (call.command())
+        .is_some_and(|c| matches!(c.verb, Verb::Subscribe(_) | Verb::Unsubscribe(_)))
+        && (outgoing.namespace).is_some_and(|namespace| namespace.own(request.arg(1)).is_none());
+    let routing = match is_for_notifications {
+        true => Routing::EveryPrimary(Join::AllSucceed),
+        false => routing(call),
+    };
+    let (pieces, merge) = match (routing, destination(&[call])) {
         (Routing::EveryPrimary(join), _) => {
             let nodes: Vec<_> = topology
                 .primaries

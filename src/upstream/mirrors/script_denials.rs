@@ -49,6 +49,7 @@ impl Upstream {
             event: Event {
                 time: SystemTime::now(),
                 user,
+                namespace: mirror.rules.namespace.as_ref(),
                 address: &address,
                 command: "script",
                 object: &denied.object,

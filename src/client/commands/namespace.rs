@@ -1,0 +1,196 @@
+//! What the proxy does in the server's place for a namespace: the commands about all its keys, and
+//! its scripts.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::arguments::syntax_error;
+use super::walk::{Goal, Walk};
+use crate::catalog::{Command, Flags, NamespaceVerb, ScriptForm};
+use crate::client::edit::Edit;
+use crate::client::gateway::Env;
+use crate::client::plan::{Answer, Outcome, Plan, Via, accepted};
+use crate::client::scripts::{Digest, Script, digest_of};
+use crate::client::tenancy::Tenancy;
+use crate::client::view::View;
+use crate::resp::{OwnedRequest, Request, Value};
+
+/// Stands for a script that the namespace lacks, so that the upstream says so in its own words.
+const NO_SCRIPT: &[u8] = &[b'0'; 40];
+
+pub(super) fn plan(
+    verb: NamespaceVerb,
+    tenancy: Arc<Tenancy>,
+    command: &Command,
+    request: Request<'_>,
+    view: &mut View<'_>,
+) -> Answer<Plan> {
+    let every_key = tenancy.namespace.real(b"*");
+    let walk = Walk::new(None, vec![every_key.clone()]);
+    Ok(match verb {
+        // Slices would see what the rest of the transaction has done.
+        NamespaceVerb::CountKeys if view.in_transaction => Plan::send(&[b"KEYS", &every_key])
+            .then(|run| Ok(Value::count(accepted(run.answers)?.items().count()))),
+        NamespaceVerb::CountKeys => walk.next(Goal::Count),
+        NamespaceVerb::CountPatterns => {
+            Plan::local().then(move |run| Ok(count_patterns(&tenancy, run.env)))
+        }
+        NamespaceVerb::FlushDb => {
+            check_flush_mode(request, 1).ok_or_else(syntax_error)?;
+            walk.deleting_in(vec![view.db])
+        }
+        NamespaceVerb::FlushAll => {
+            check_flush_mode(request, 1).ok_or_else(syntax_error)?;
+            let every = 0..view.known.facts(view.env)?.databases;
+            Plan::send(&[b"INFO", b"keyspace"])
+                .via(Via::Bulk(None))
+                .then(move |run| {
+                    let info = run.answers.first().and_then(|info| info.text());
+                    let databases = info.map_or_else(|| every.collect(), databases_in_use);
+                    Ok(Outcome::Again(walk.deleting_in(databases), 0))
+                })
+        }
+        NamespaceVerb::FlushScripts => {
+            let error = "ERR SCRIPT FLUSH only support SYNC|ASYNC option";
+            check_flush_mode(request, 2).ok_or_else(|| Value::error(error))?;
+            view.forget_scripts();
+            Plan::local().then(move |_| {
+                tenancy.scripts.lock().clear();
+                Ok(Value::OK)
+            })
+        }
+        NamespaceVerb::LoadScript => {
+            let script = translated(request.arg(2), view);
+            let plan = Plan::send(&[request.arg(0), request.arg(1), &script.real_text]);
+            plan.via(Via::Script).then(move |run| {
+                accepted(run.answers).map_err(|_| run.edited(&Edit::Script(script.clone(), false)))?;
+                let digest = Value::bulk(hex::encode(script.digest));
+                let error = "ERR the script does not fit --namespace-script-cache, or all namespaces' \
+                             scripts take an eighth of --maxmemory-clients";
+                (tenancy.scripts.lock().insert(script).then_some(digest)).ok_or_else(|| Value::error(error))
+            })
+        }
+        NamespaceVerb::ScriptsExist => {
+            let scripts: Vec<_> = request
+                .args_from(2)
+                .map(|digest| known(digest, view))
+                .collect();
+            let digests = scripts.iter().map(|one| real_digest(one.as_deref()));
+            Plan::ask(vec![OwnedRequest::of(
+                request.args_from(0).take(2).chain(digests),
+            )])
+        }
+        NamespaceVerb::RunScript => run_script(tenancy, command, request, view),
+    })
+}
+
+/// `ASYNC` and `SYNC` make no difference here.
+fn check_flush_mode(request: Request<'_>, at: usize) -> Option<()> {
+    let is_mode = request.is(at, "async") || request.is(at, "sync");
+    (request.count() == at + usize::from(is_mode)).then_some(())
+}
+
+fn databases_in_use(info: &[u8]) -> Vec<u32> {
+    let number = |line: &str| line.strip_prefix("db")?.split_once(':')?.0.parse().ok();
+    String::from_utf8_lossy(info)
+        .lines()
+        .filter_map(number)
+        .collect()
+}
+
+fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
+    let clients = tenancy.clients(&env.gateway.registry);
+    let patterns = clients
+        .iter()
+        .flat_map(|client| client.details.lock().patterns.clone());
+    // Redis 5 counts a pattern once for each of its subscribers.
+    match env
+        .gateway
+        .facts
+        .load()
+        .as_ref()
+        .is_some_and(|facts| !facts.has_resp3)
+    {
+        true => Value::count(patterns.count()),
+        false => Value::count(patterns.collect::<HashSet<_>>().len()),
+    }
+}
+
+fn known(digest: &[u8], view: &View<'_>) -> Option<Arc<Script>> {
+    let mut bytes = Digest::default();
+    hex::decode_to_slice(digest, &mut bytes).ok()?;
+    view.script(&bytes)
+}
+
+fn real_digest(script: Option<&Script>) -> &[u8] {
+    script.map_or(NO_SCRIPT, |script| script.real_digest.as_bytes())
+}
+
+fn translated(text: &[u8], view: &mut View<'_>) -> Arc<Script> {
+    let (digest, catalog) = (digest_of(text), view.env.policy.catalog());
+    let cached = view
+        .script(&digest)
+        .filter(|script| script.is_current(catalog));
+    cached.unwrap_or_else(|| view.add_script(Script::new(digest, text, catalog)))
+}
+
+fn run_script(
+    tenancy: Arc<Tenancy>,
+    command: &Command,
+    request: Request<'_>,
+    view: &mut View<'_>,
+) -> Plan {
+    let has_text = command.script == Some(ScriptForm::Text);
+    let script = match has_text {
+        true => Some(translated(request.arg(1), view)),
+        false => known(request.arg(1), view),
+    };
+    // The text is sent where NOSCRIPT would leave half a transaction done, or where the script may
+    // never have been to the node.
+    let namespace = &tenancy.namespace;
+    let has_one_cache =
+        view.env.services().abilities.has_one_script_cache || namespace.is_hash_tag();
+    let text = script
+        .as_ref()
+        .filter(|_| has_text || view.in_transaction || !has_one_cache);
+    let name: &[u8] = match (text.is_some(), command.flags.contains(Flags::READONLY)) {
+        (true, false) => b"EVAL",
+        (true, true) => b"EVAL_RO",
+        (false, _) => request.arg(0),
+    };
+    let named = [
+        name,
+        text.map_or(real_digest(script.as_deref()), |one| &one.real_text),
+    ];
+    // The preamble takes the prefix from the end.
+    let (keys, last): (&[&[u8]], _) = match request.arg(2) {
+        b"0" if namespace.is_hash_tag() => (&[b"1", namespace.prefix()], &b""[..]),
+        count => (&[count], namespace.prefix()),
+    };
+    if !view
+        .client
+        .memory
+        .take(2 * text.map_or(0, |one| one.real_text.len()))
+    {
+        return Plan::answer(Value::NOTHING);
+    }
+    let rest = request.args_from(3).chain([last]);
+    let call = OwnedRequest::of(named.into_iter().chain(keys.iter().copied()).chain(rest));
+    let plan = Plan::ask(vec![call]).via(Via::Script);
+    let Some(script) = script else {
+        return plan;
+    };
+    let is_mirrored =
+        (view.principal.as_ref()).is_some_and(|user| !user.runs_unconfined(command, request));
+    let edit = Edit::Script(script.clone(), is_mirrored);
+    if has_text && view.in_transaction {
+        return plan.then(move |run| {
+            tenancy.scripts.lock().insert(script);
+            Ok(run.edited(&edit))
+        });
+    } else if has_text {
+        // Now, since an `EVALSHA` may follow in the same pipeline.
+        tenancy.scripts.lock().insert(script);
+    }
+    plan.edited(edit)
+}

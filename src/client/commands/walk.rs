@@ -1,0 +1,251 @@
+//! A walk through the keyspace in slices, so that nobody else waits for it.
+
+use std::collections::{BTreeSet, HashSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::arguments::{integer, syntax_error};
+use crate::acl::glob_matches;
+use crate::catalog::CommandId;
+use crate::client::edit::encode_names;
+use crate::client::plan::{Answer, Execution, Outcome, Plan, Via, accepted};
+use crate::resp::{Frame, OwnedRequest, Request, Value};
+
+/// The keys that the upstream looks at in one go: about a millisecond's worth.
+const SLICE: usize = 1000;
+/// A page of `SCAN` ends after this many keys of others, for each glob.
+const PAGE: usize = 2 * SLICE;
+/// Roughly what a name costs beyond its bytes, and what one costs that is only counted.
+const OVERHEAD: usize = 80;
+const COUNTED: usize = 32;
+
+/// What a walk is for.
+#[derive(Clone, Copy)]
+pub(super) enum Goal {
+    All,
+    /// About this many of the user's keys.
+    Page(usize),
+    One {
+        may_wrap: bool,
+    },
+    Count,
+    Delete,
+}
+
+/// How far a walk has got. It makes one pass for each glob.
+#[derive(Default)]
+pub(super) struct Walk {
+    /// The listing whose hidden names it leaves out.
+    listing: Option<CommandId>,
+    globs: Vec<Vec<u8>>,
+    /// The upstream's cursor times the number of globs, plus the index of the current one.
+    pub cursor: u64,
+    pub pattern: Option<Vec<u8>>,
+    /// `TYPE` and its like, which the upstream must check.
+    options: Vec<Vec<u8>>,
+    /// The databases that are left, the current one last, unless it walks the selected one.
+    databases: Vec<u32>,
+    slice: usize,
+    looked_at: usize,
+    own_keys: usize,
+    found: BTreeSet<Vec<u8>>,
+    /// Hashes, since `SCAN` can give a key twice.
+    counted: HashSet<u64>,
+    bytes: usize,
+}
+
+/// In `KEYS` and `SCAN`, a lone star takes the empty name too.
+pub(super) fn narrowing(pattern: &[u8]) -> Option<Vec<u8>> {
+    (pattern != b"*").then(|| pattern.into())
+}
+
+impl Walk {
+    pub fn new(listing: Option<CommandId>, globs: Vec<Vec<u8>>) -> Self {
+        Self {
+            listing,
+            globs,
+            slice: SLICE,
+            ..Self::default()
+        }
+    }
+
+    /// Reads the options of `SCAN`, and returns its `COUNT`.
+    pub fn read_options(&mut self, request: Request<'_>) -> Answer<usize> {
+        let mut count = 10;
+        for at in (2..request.count()).step_by(2) {
+            // Servers differ in how they refuse these.
+            if request.is(at, "novalues") || request.is(at, "noscores") {
+                self.options.push(request.arg(at).into());
+                break;
+            }
+            let value = request.get(at + 1).ok_or_else(syntax_error)?;
+            if request.is(at, "match") {
+                self.pattern = narrowing(value);
+            } else if request.is(at, "count") {
+                let positive = usize::try_from(integer(value)?).ok().filter(|n| *n > 0);
+                count = positive.ok_or_else(syntax_error)?;
+            } else if request.is(at, "type") || request.is(at, "slot") {
+                self.options.extend([request.arg(at).into(), value.into()]);
+            } else {
+                return Err(syntax_error());
+            }
+        }
+        self.slice = count.min(SLICE);
+        Ok(count)
+    }
+
+    pub fn call(&self, name: &[u8], cursor: &[u8], glob: &[u8]) -> OwnedRequest {
+        let count = self.slice.to_string();
+        let words = [name, cursor, b"MATCH", glob, b"COUNT", count.as_bytes()];
+        OwnedRequest::of(
+            words
+                .into_iter()
+                .chain(self.options.iter().map(Vec::as_slice)),
+        )
+    }
+
+    /// Successive draws move through the keyspace, whichever of the user's clients makes them.
+    pub fn drawing(mut self) -> Plan {
+        Plan::local().then(move |run| {
+            (self.cursor, self.slice) = (swap_draw_cursor(run, 0), 10);
+            let may_wrap = self.cursor != 0;
+            Ok(Outcome::Again(self.next(Goal::One { may_wrap }), 0))
+        })
+    }
+
+    pub fn deleting_in(self, databases: Vec<u32>) -> Plan {
+        match databases.is_empty() {
+            true => Plan::answer(Value::OK),
+            false => Self { databases, ..self }.next(Goal::Delete),
+        }
+    }
+
+    /// The next slice. A user without patterns has none.
+    pub fn next(self, goal: Goal) -> Plan {
+        let passes = self.globs.len() as u64;
+        let call = self.cursor.checked_rem(passes).map(|index| {
+            let cursor = (self.cursor / passes).to_string();
+            self.call(b"SCAN", cursor.as_bytes(), &self.globs[index as usize])
+        });
+        let plan = Plan::ask(call.into_iter().collect()).via(self.via());
+        plan.then(move |run| self.take_slice(goal, run))
+    }
+
+    fn via(&self) -> Via {
+        Via::Bulk(self.databases.last().copied())
+    }
+
+    fn take_slice(mut self, mut goal: Goal, run: &Execution<'_>) -> Answer<Outcome> {
+        let read = accepted(run.answers).and_then(|page| self.gather(page, goal, run));
+        let mut is_complete = self.cursor == 0;
+        match goal {
+            // The stored cursor may be of another database or node.
+            Goal::One { may_wrap: true }
+                if self.found.is_empty() && (is_complete || read.is_err()) =>
+            {
+                (self.cursor, goal, is_complete) = (0, Goal::One { may_wrap: false }, false);
+            }
+            _ => read?,
+        }
+        let names = self.found.iter().map(Vec::as_slice);
+        let most = |wanted: usize| wanted.max(PAGE).saturating_mul(self.globs.len());
+        let reply = match goal {
+            Goal::All if is_complete => encode_names(names),
+            Goal::Count if is_complete => Value::count(self.counted.len()),
+            Goal::Page(wanted)
+                if is_complete || self.own_keys >= wanted || self.looked_at >= most(wanted) =>
+            {
+                Value::Array(vec![
+                    Value::bulk(self.cursor.to_string()),
+                    encode_names(names),
+                ])
+            }
+            Goal::One { .. } if is_complete || !self.found.is_empty() => {
+                swap_draw_cursor(run, self.cursor);
+                let random = RandomState::new();
+                (names.min_by_key(|name| random.hash_one(name))).map_or(Value::Null, Value::bulk)
+            }
+            Goal::Delete => return Ok(Outcome::Again(self.delete_found(), 0)),
+            Goal::All | Goal::Count | Goal::Page(_) | Goal::One { .. } => {
+                let bytes = self.bytes;
+                self.slice = SLICE.min(self.slice * 10);
+                return Ok(Outcome::Again(self.next(goal), bytes));
+            }
+        };
+        Ok(reply.into())
+    }
+
+    fn delete_found(mut self) -> Plan {
+        let found = std::mem::take(&mut self.found);
+        let words = std::iter::once(&b"UNLINK"[..]).chain(found.iter().map(Vec::as_slice));
+        let calls = Vec::from_iter((!found.is_empty()).then(|| OwnedRequest::of(words)));
+        Plan::ask(calls).via(self.via()).then(move |run| {
+            accepted(run.answers)?;
+            let mut databases = std::mem::take(&mut self.databases);
+            databases.pop_if(|_| self.cursor == 0);
+            Ok(Outcome::Again(self.deleting_in(databases), 0))
+        })
+    }
+
+    /// Takes the names in a slice, and moves the cursor on.
+    fn gather(&mut self, page: Frame<'_>, goal: Goal, run: &Execution<'_>) -> Answer<()> {
+        let passes = self.globs.len() as u64;
+        let (Some(index), Some(user)) = (self.cursor.checked_rem(passes), run.login.principal())
+        else {
+            self.cursor = 0;
+            return Ok(());
+        };
+        let next = page
+            .topic()
+            .and_then(|text| str::from_utf8(text).ok()?.parse().ok());
+        let next = next.and_then(|next: u64| match next {
+            0 => Some((index + 1) % passes),
+            _ => next.checked_mul(passes)?.checked_add(index),
+        });
+        let unusable = || Value::error("ERR the upstream's SCAN gave no usable cursor");
+        (self.cursor, self.looked_at) = (next.ok_or_else(unusable)?, self.looked_at + self.slice);
+        let listing = self.listing.map(|id| run.env.policy.catalog().command(id));
+        let sight = listing.and_then(|command| user.sight(command, run.state.link.db));
+        // Only what the first glob that matches it has found counts, and nothing else is deleted.
+        let is_of_this_pass = |name: &&[u8]| {
+            let matches = |glob: &Vec<u8>| glob == b"*" || glob_matches(glob, name);
+            self.globs.iter().position(matches) == Some(index as usize)
+        };
+        let names = page
+            .element(1)
+            .into_iter()
+            .flat_map(Frame::items)
+            .filter_map(Frame::text);
+        let shown = names
+            .filter(is_of_this_pass)
+            .filter_map(|name| sight.map_or(Some(name), |sight| sight.show(name)));
+        for name in shown {
+            self.own_keys += 1;
+            let is_counted = matches!(goal, Goal::Count);
+            // The reply takes as much again.
+            let cost = if is_counted {
+                COUNTED
+            } else {
+                3 * name.len() + OVERHEAD
+            };
+            if (self.pattern.as_ref()).is_none_or(|pattern| glob_matches(pattern, name))
+                && run.client.memory.take(cost)
+            {
+                self.bytes += cost;
+                match is_counted {
+                    true => self.counted.insert(self.counted.hasher().hash_one(name)),
+                    false => self.found.insert(name.into()),
+                };
+            }
+        }
+        Ok(())
+    }
+}
+
+fn swap_draw_cursor(run: &Execution<'_>, next: u64) -> u64 {
+    let record = run
+        .login
+        .principal()
+        .map(|user| run.env.gateway.record_of(user.name()));
+    record.map_or(0, |record| record.draw_cursor.swap(next, Relaxed))
+}

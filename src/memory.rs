@@ -1,8 +1,8 @@
 //! The memory that clients make the proxy hold. It is counted before it is taken.
 //!
 //! Beyond the limit, workers close their largest clients. Until they have, others can go on for a
-//! while; half as much again is refused to all. The rest, up to twice the limit, is for shared
-//! links and the allocator.
+//! while: large ones for an eighth as much again, small ones for half. The rest, up to twice the
+//! limit, is for shared links and the allocator.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -51,13 +51,24 @@ impl Budget {
     pub fn excessive_share(&self) -> Option<usize> {
         (self.total() > self.limit).then(|| match self.is_far_exceeded() {
             true => STEP,
-            false => (self.total() / self.holders.load(Relaxed).max(1)) as usize,
+            false => self.mean_share(),
         })
     }
 
     /// Whether closing clients cannot be left to other workers, or spare anyone.
     pub fn is_far_exceeded(&self) -> bool {
         self.total() > self.limit.saturating_add(self.limit / 4)
+    }
+
+    /// Large clients stop short of where small ones would be closed for them.
+    #[inline]
+    fn has_room(&self, more: usize, share: usize) -> bool {
+        let excess = (self.total().saturating_add(more as u64)).saturating_sub(self.limit);
+        excess <= self.limit / 8 || (excess <= self.limit / 2 && share < self.mean_share())
+    }
+
+    fn mean_share(&self) -> usize {
+        (self.total() / self.holders.load(Relaxed).max(1)) as usize
     }
 
     #[inline]
@@ -85,10 +96,8 @@ impl Account {
     #[must_use]
     pub fn take(&self, bytes: usize) -> bool {
         if bytes > 0 && !self.is_overdrawn() {
-            let Balance { budget, .. } = &*self.0;
             let wanted = self.held().saturating_add(bytes);
-            let most = budget.limit.saturating_add(budget.limit / 2);
-            match wanted < STEP || budget.total().saturating_add(bytes as u64) <= most {
+            match wanted < STEP || self.0.budget.has_room(bytes, wanted) {
                 true => self.0.set(wanted),
                 false => self.0.is_overdrawn.store(true, Relaxed),
             }

@@ -6,29 +6,52 @@
 ///
 /// As there, empty text matches only the empty pattern, not even `*`.
 pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
+    match_paying(pattern, text, |_| Some(())) == Some(true)
+}
+
+/// For a pattern that a client has chosen. `None` if it takes more than time linear in `text`.
+pub fn glob_matches_cheaply(pattern: &[u8], text: &[u8]) -> Option<bool> {
+    let mut steps = 2048 + 64 * text.len();
+    match_paying(pattern, text, |cost| {
+        steps.checked_sub(cost).map(|left| steps = left)
+    })
+}
+
+/// `pay` is told of the pattern's bytes as they are read, and can end the search.
+#[inline]
+fn match_paying(
+    mut pattern: &[u8],
+    mut text: &[u8],
+    mut pay: impl FnMut(usize) -> Option<()>,
+) -> Option<bool> {
     if text.is_empty() {
-        return pattern.is_empty();
+        return Some(pattern.is_empty());
     }
-    let (mut pattern, mut text) = (pattern, text);
     // Only the last star ever needs to take more: what follows it, and the text it starts at.
     let mut retry = None;
     while let [byte, later @ ..] = text {
         if let [b'*', rest @ ..] = pattern {
             if rest.is_empty() {
-                return true;
+                return Some(true);
             }
+            pay(1)?;
             pattern = rest;
             retry = Some((rest, later));
-        } else if let Some((true, rest)) = step(pattern, *byte) {
+            continue;
+        }
+        let (takes, rest) = step(pattern, *byte).unwrap_or((false, pattern));
+        pay(pattern.len() - rest.len())?;
+        if takes {
             (pattern, text) = (rest, later);
         } else if let Some((after_star, from)) = retry {
             (pattern, text) = (after_star, from);
             retry = from.get(1..).map(|later| (after_star, later));
         } else {
-            return false;
+            return Some(false);
         }
     }
-    pattern.iter().all(|byte| *byte == b'*')
+    let stars = pattern.iter().take_while(|byte| **byte == b'*').count();
+    pay(stars).map(|()| stars == pattern.len())
 }
 
 /// Whether some text that begins with `start` may match the glob. In doubt, it may.

@@ -25,7 +25,7 @@ pub use decision::{
 pub use edit::Edit;
 pub use explain::explain;
 pub use file::{Diagnostic, Parsed};
-pub use glob::{can_begin_with, glob_matches};
+pub use glob::{can_begin_with, glob_matches, glob_matches_cheaply};
 pub use learn::Learner;
 pub use login::{Admission, Credential, LoginRefusal};
 pub use namespace::Namespace;

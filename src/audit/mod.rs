@@ -17,7 +17,7 @@ pub use replay::Replay;
 pub use stats::{ByReason, Stats, UserStats};
 pub use text::printable;
 pub use throttle::LoginThrottle;
-pub use trail::{Losses, Trail};
+pub use trail::{Losses, QueuedLine, Trail};
 
 use trail::Record;
 

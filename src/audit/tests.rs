@@ -90,7 +90,7 @@ fn records_are_bounded_json_whatever_the_name() {
     let (trail, lines) = Trail::new();
     let audit = Audit::new(128, Some(trail));
     audit.refused(denial(b"\xff\"\n\\", 1));
-    let record: Json = serde_json::from_slice(&lines.recv().unwrap()).unwrap();
+    let record: Json = serde_json::from_slice(lines.recv().unwrap().bytes()).unwrap();
     let wanted = json!({
         "time": "1970-01-01T00:00:01.000Z", "event": "request", "user": "ann",
         "address": "10.0.0.1:5", "command": "get", "object": "\\xff\"\n\\\\",
@@ -98,7 +98,7 @@ fn records_are_bounded_json_whatever_the_name() {
     });
     assert_eq!(record, wanted);
     audit.refused(denial(&vec![b'k'; 1 << 20], 1));
-    assert!(lines.recv().unwrap().len() < 2000);
+    assert!(lines.recv().unwrap().bytes().len() < 2000);
     assert!(audit.log.newest(1)[0].object.len() < 2000);
 }
 
@@ -143,5 +143,16 @@ fn a_replay_keeps_what_decides_and_no_value() {
             .map(printable)
             .collect();
         assert_eq!(args.join(" "), kept);
+    }
+}
+
+#[test]
+fn the_queue_of_records_is_bounded_in_bytes() {
+    let (trail, lines) = Trail::new();
+    let audit = Audit::new(0, Some(trail));
+    for _ in 0..2 {
+        (0..3000).for_each(|_| audit.allowed(denial(&[0xff; 1024], 0).event));
+        let queued: usize = lines.try_iter().map(|line| line.bytes().len()).sum();
+        assert!((3 << 20..=4 << 20).contains(&queued), "{queued}");
     }
 }

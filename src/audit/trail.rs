@@ -2,8 +2,8 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -14,23 +14,31 @@ use super::text::{bounded, cut, printable};
 use super::{Actor, Event, Refusal};
 use crate::acl::Reason;
 
-/// About 4 MB of ordinary records.
 const QUEUE_LENGTH: usize = 16_384;
+const QUEUE_BYTES: usize = 4 << 20;
 const MAX_CHANGE: usize = 16 * 1024;
 const COMPLAIN_EVERY_MILLIS: u64 = 10_000;
 
 /// The sending end of the audit log.
 pub struct Trail {
-    queue: SyncSender<Vec<u8>>,
+    queue: SyncSender<QueuedLine>,
+    queued_bytes: Arc<AtomicUsize>,
     pub losses: Arc<Losses>,
 }
 
 impl Trail {
     /// Also returns the lines, for the writer.
-    pub fn new() -> (Self, Receiver<Vec<u8>>) {
+    pub fn new() -> (Self, Receiver<QueuedLine>) {
         let (queue, lines) = sync_channel(QUEUE_LENGTH);
-        let losses = Arc::default();
-        (Self { queue, losses }, lines)
+        let (queued_bytes, losses) = Default::default();
+        (
+            Self {
+                queue,
+                queued_bytes,
+                losses,
+            },
+            lines,
+        )
     }
 
     pub(super) fn send(&self, time: SystemTime, record: &Record) {
@@ -41,9 +49,26 @@ impl Trail {
         };
         let mut line = serde_json::to_vec(&line).unwrap_or_default();
         line.push(b'\n');
-        if self.queue.try_send(line).is_err() {
+        let queued = self.queued_bytes.fetch_add(line.len(), Relaxed) + line.len();
+        let line = QueuedLine(line.into(), self.queued_bytes.clone());
+        if queued > QUEUE_BYTES || self.queue.try_send(line).is_err() {
             self.losses.add(1, time, "writing cannot keep up");
         }
+    }
+}
+
+/// A record that takes up room in the queue until it is dropped.
+pub struct QueuedLine(Box<[u8]>, Arc<AtomicUsize>);
+
+impl QueuedLine {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for QueuedLine {
+    fn drop(&mut self) {
+        self.1.fetch_sub(self.0.len(), Relaxed);
     }
 }
 

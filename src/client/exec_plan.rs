@@ -61,7 +61,13 @@ impl<'a> ExecPlan<'a> {
                             plan.has_script |= relay == Relay::Script;
                             (Step::Pass(Edit::of_relay(command, &user)), None)
                         }
-                        None => plan.add(commands::plan(command, request, view), permit, catalog),
+                        None => {
+                            let part = commands::plan(command, request, view);
+                            if !view.client.memory.take(part.footprint()) {
+                                return Err("ERR the transaction takes too much memory");
+                            }
+                            plan.add(part, permit, catalog)
+                        }
                     }
                 }
             };
@@ -118,7 +124,7 @@ impl<'a> ExecPlan<'a> {
         self.commands.iter().all(|planned| match &planned.step {
             Step::Pass(None) => planned.answers() == 1,
             Step::Pass(Some(_)) => planned.answers() == 1 && self.mirror.is_none(),
-            Step::Answer(_) | Step::Finish(_) => false,
+            Step::Answer(_) | Step::Finish(..) => false,
         })
     }
 
@@ -126,7 +132,7 @@ impl<'a> ExecPlan<'a> {
     pub fn into_edit(self) -> Option<Edit> {
         let edit = |(index, planned): (usize, Planned<'_>)| match planned.step {
             Step::Pass(edit) => Some((index, edit?)),
-            Step::Answer(_) | Step::Finish(_) => None,
+            Step::Answer(_) | Step::Finish(..) => None,
         };
         let edits: Vec<_> = self
             .commands
@@ -145,7 +151,7 @@ impl<'a> ExecPlan<'a> {
             answers: planned.answers(),
             command: Some(planned.attempt.0.id),
             request: match planned.step {
-                Step::Finish(_) => planned.attempt.1.into(),
+                Step::Finish(..) => planned.attempt.1.into(),
                 Step::Answer(_) | Step::Pass(_) => OwnedRequest::default(),
             },
             step: planned.step,

@@ -167,6 +167,15 @@ impl Way {
     }
 }
 
+/// What a link may send unasked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unasked {
+    Nothing,
+    /// Messages and invalidations.
+    Pushes,
+    PushesAndMonitorLines,
+}
+
 /// A payload, and all that decides its way.
 #[derive(Clone, Copy)]
 pub struct Outgoing<'a> {
@@ -174,8 +183,8 @@ pub struct Outgoing<'a> {
     pub lane: Lane,
     pub exchange: Exchange,
     pub state: &'a LinkState,
-    /// Its link may send something unasked meanwhile.
-    pub is_amid_pushes: bool,
+    /// What its link may send meanwhile.
+    pub unasked: Unasked,
     /// The Lua debugger would take whatever follows a script for one of its own commands.
     pub is_debugged: bool,
     /// Who is charged for an own link, and whose lane a script takes.

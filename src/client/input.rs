@@ -57,7 +57,9 @@ impl Input {
                     break;
                 }
             };
-            if !matches!(next, Next::Retry) {
+            if matches!(next, Next::Retry) {
+                self.parser.put_back();
+            } else {
                 taken += length;
                 self.parser.advance();
             }

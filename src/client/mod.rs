@@ -29,7 +29,9 @@ mod tenancy;
 mod transaction;
 mod view;
 
-pub use forward::{Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent};
+pub use forward::{
+    Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent, Unasked,
+};
 pub use gateway::{Abilities, ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;
 pub use registry::{ClientKey, Origin, Registry};

@@ -2,7 +2,7 @@
 //! the replies. Planning changes nothing, so a transaction can be planned whole before it runs.
 
 use super::edit::{Edit, Viewer};
-use super::forward::{Exchange, Forwarder};
+use super::forward::{Exchange, Forwarder, OwnedCall};
 use super::gateway::Env;
 use super::job::Job;
 use super::life::Life;
@@ -41,7 +41,18 @@ pub(super) enum Step {
     Answer(Value),
     /// The upstream's reply goes to the client, edited or as it is.
     Pass(Option<Edit>),
-    Finish(Box<Finish>),
+    /// With the bytes that it keeps on the heap, other than copies of parts of its request.
+    Finish(Box<Finish>, usize),
+}
+
+impl Step {
+    pub fn footprint(&self) -> usize {
+        match self {
+            Self::Answer(value) => value.size_bound(),
+            Self::Pass(edit) => edit.as_ref().map_or(0, Edit::footprint),
+            Self::Finish(finish, held) => size_of_val(&**finish) + held,
+        }
+    }
 }
 
 type Finish = dyn FnOnce(&mut Execution<'_>) -> Answer<Outcome> + Send;
@@ -77,8 +88,8 @@ pub(super) enum Outcome {
     Reply(Value),
     /// The job's result is the reply.
     Job(Job),
-    /// There is more to ask, and the step holds this many bytes meanwhile.
-    Again(Plan, usize),
+    /// There is more to ask.
+    Again(Plan),
 }
 
 impl From<Value> for Outcome {
@@ -131,8 +142,22 @@ impl Plan {
         self,
         finish: impl FnOnce(&mut Execution<'_>) -> Answer<T> + Send + 'static,
     ) -> Self {
-        let step = Step::Finish(Box::new(|run| finish(run).map(T::into)));
+        let step = Step::Finish(Box::new(|run| finish(run).map(T::into)), 0);
         Self { step, ..self }
+    }
+
+    /// Says what the closure that was given to `then` keeps on the heap.
+    pub fn holding(mut self, bytes: usize) -> Self {
+        if let Step::Finish(_, held) = &mut self.step {
+            *held = bytes;
+        }
+        self
+    }
+
+    /// Its calls count twice, since they are copied to a link.
+    pub fn footprint(&self) -> usize {
+        let size = |call: &OwnedRequest| size_of::<OwnedCall>() + 2 * call.footprint();
+        self.calls.iter().map(size).sum::<usize>() + self.step.footprint()
     }
 
     /// Passes the reply on, and follows what the command has done unless that is an error.

@@ -39,8 +39,8 @@ impl Pending {
     }
 
     fn footprint(&self) -> usize {
-        // What a step holds beside its request is made from that.
-        2 * (size_of::<Self>() + self.request.footprint())
+        // A step may hold copies of parts of its request.
+        2 * (size_of::<Self>() + self.request.footprint()) + self.step.footprint()
     }
 }
 
@@ -64,9 +64,8 @@ pub(super) struct Procedure {
     is_mirrored: bool,
     /// Set until the reply to `EXEC` has come: how many elements it must have.
     awaited_elements: Option<usize>,
-    /// Bytes in the steps, calls and answers, and those that the first step has gathered.
+    /// Bytes in the steps, calls and answers.
     held: usize,
-    gathered: usize,
     /// Replies were off when it began, and have been ever since.
     pub is_muted: bool,
     pub awaits_job: bool,
@@ -92,10 +91,10 @@ impl Procedure {
     }
 
     /// Makes `step` the next, with calls that are yet to be sent one by one.
-    pub fn begin(&mut self, step: Pending, calls: Vec<OwnedCall>, way: Way, gathered: usize) {
+    pub fn begin(&mut self, step: Pending, calls: Vec<OwnedCall>, way: Way) {
         self.held += step.footprint() + calls.iter().map(OwnedCall::footprint).sum::<usize>();
         self.steps.push_front(step);
-        (self.unsent, self.way, self.gathered) = (calls.into(), way, gathered);
+        (self.unsent, self.way) = (calls.into(), way);
     }
 
     pub fn next_call(&self) -> Option<(&OwnedCall, Way)> {
@@ -145,7 +144,6 @@ impl Procedure {
         let count = step.answers.min(self.answers.len());
         let answers: Vec<_> = self.answers.drain(..count).collect();
         self.held -= step.footprint() + answers.iter().map(Vec::capacity).sum::<usize>();
-        self.gathered = 0;
         Some((step, answers))
     }
 
@@ -202,6 +200,6 @@ impl Procedure {
     }
 
     pub fn footprint(&self) -> usize {
-        self.held + self.gathered + self.output.capacity()
+        self.held + self.output.capacity()
     }
 }

@@ -90,6 +90,11 @@ impl Replies {
         (self.is_off, self.skips) = (false, 0);
     }
 
+    /// `RESET` is no exception to a `SKIP`.
+    pub fn switch_on(&mut self) {
+        self.is_off = false;
+    }
+
     #[inline]
     pub fn request_done(&mut self) {
         self.skips = self.skips.saturating_sub(1);

@@ -23,6 +23,7 @@ bitflags::bitflags! {
         /// It has run a command that no table knows.
         const UNKNOWN_STATE = 1 << 7;
         const DEBUGS_SCRIPTS = 1 << 8;
+        const TRACKS_WHOLE_NAMESPACE = 1 << 9;
     }
 }
 

@@ -29,6 +29,7 @@ pub(super) struct View<'a> {
     pub db: u32,
     pub protocol: Protocol,
     pub is_tracking: bool,
+    pub tracks_whole_namespace: bool,
     pub subscriptions: Cow<'a, Subscriptions>,
     pub failed_logins: Vec<FailedLogin>,
     /// Set once a queued command has changed it.
@@ -58,6 +59,7 @@ impl<'a> View<'a> {
             db: state.link.db,
             protocol: state.link.protocol,
             is_tracking: state.modes.contains(Modes::TRACKING),
+            tracks_whole_namespace: state.modes.contains(Modes::TRACKS_WHOLE_NAMESPACE),
             subscriptions: Cow::Borrowed(&state.subscriptions),
             failed_logins: Vec::new(),
             name: None,

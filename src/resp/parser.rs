@@ -119,6 +119,11 @@ impl Parser {
         self.inline = None;
     }
 
+    /// The parsed request will be asked for again. An inline one, which is a copy, is not kept.
+    pub fn put_back(&mut self) {
+        self.inline = None;
+    }
+
     /// The memory that it holds.
     pub fn footprint(&self) -> usize {
         self.spans.capacity() * size_of::<Span>()

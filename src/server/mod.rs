@@ -4,6 +4,7 @@
 //! serves its share of the clients over its own links to the upstream.
 
 mod accept;
+mod allocator;
 mod config;
 mod connections;
 mod eviction;

@@ -52,6 +52,7 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     let mut token_file = token_file.transpose()?;
     let tls = config.tls.take().map(ServerTls::load).transpose()?;
 
+    super::allocator::fit_to(config.max_client_memory / config.workers as u64);
     let (mailboxes, receivers) = Mailboxes::new(config.workers);
     let (shared, survey) = assemble(&config, audit, tokens, mailboxes).await?;
     let mut listening = listen(&config, tls.as_ref(), &shared).await?;

@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use crate::audit::{Losses, Trail};
+use crate::audit::{Losses, QueuedLine, Trail};
 
 /// How soon an idle writer notices that it should reopen or close.
 const IDLE: Duration = Duration::from_millis(100);
@@ -81,13 +81,14 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, lines: &Receiver<Vec<u8>>, orders: &Orders) {
+    fn run(mut self, lines: &Receiver<QueuedLine>, orders: &Orders) {
         loop {
             let closing = orders.close.load(SeqCst);
             let first = lines.recv_timeout(if closing { Duration::ZERO } else { IDLE });
             let rest = lines.try_iter().take(RECORDS_PER_WRITE);
-            let ended = closing || first == Err(RecvTimeoutError::Disconnected);
-            let batch = first.into_iter().chain(rest).collect::<Vec<_>>().concat();
+            let ended = closing || matches!(first, Err(RecvTimeoutError::Disconnected));
+            let mut batch = Vec::new();
+            (first.into_iter().chain(rest)).for_each(|line| batch.extend(line.bytes()));
             if orders.reopen.swap(false, SeqCst) {
                 self.reopen();
             }

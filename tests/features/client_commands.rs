@@ -100,6 +100,11 @@ fn replies_can_be_switched_off(protocol: u8) {
     client.ok("CLIENT REPLY ON");
     client.send_all(["CLIENT REPLY SKIP", "INCR t:n"]);
     client.is("INCR t:n", "3");
+    client.send("CLIENT REPLY OFF");
+    assert_eq!(client.call("UNSUBSCRIBE").items()[0].text(), "unsubscribe");
+    client.is("RESET", "RESET");
+    client.send_all(["CLIENT REPLY SKIP", "RESET"]);
+    client.is("PING", "PONG");
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! A server quotes a bad script in its error, line breaks and all. That must fool nobody.
 
-use crate::since_redis_7;
 use crate::support::*;
+use crate::{BROAD, enforcing, since_redis_6, since_redis_7};
 
+on_every_upstream!(a_message_among_the_elements_shifts_no_listing_past_its_filter);
+since_redis_6!(text_like_a_monitor_line_is_only_text);
 since_redis_7!(
     a_forged_exec_reply_does_not_hide_a_change_of_database,
     a_forged_push_lets_nothing_past_the_filter,
@@ -54,4 +56,29 @@ fn a_forged_push_lets_nothing_past_the_filter(kind: Kind) {
         Ok(reply) => reply.is("PONG"),
         Err(error) => assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock),
     }
+}
+
+fn a_message_among_the_elements_shifts_no_listing_past_its_filter(kind: Kind) {
+    let (server, proxy) = enforcing(kind, "deny user=u to all on ~private");
+    server.client().ok("SET private 1");
+    let mut user = proxy.user("u", &format!("{BROAD} script=*"));
+    let script = "EVAL \"return redis.status_reply(ARGV[1])\" 0 \"1 [x\"";
+    user.send_all(["MULTI", "SUBSCRIBE a", "PUBLISH a x", "KEYS *"]);
+    user.send_all([script, "EXEC", "QUIT"]);
+    let replies: Vec<_> = std::iter::from_fn(|| user.try_read().ok()).collect();
+    assert!(replies.len() >= 5, "{replies:?}");
+    let all = Reply::Array(replies).to_string();
+    assert!(!all.contains("private"), "{all}");
+}
+
+fn text_like_a_monitor_line_is_only_text(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    let mut client = proxy.client().speaking(3);
+    let text = "diff\n+1 [x] done";
+    client.ok("CLIENT TRACKING ON");
+    assert_eq!(
+        client.call(["EVAL", "return ARGV[1]", "0", text]).text(),
+        text
+    );
+    client.is("PING", "PONG");
 }

@@ -116,3 +116,17 @@ fn the_upstreams_counters_do_not_tell_whether_a_hidden_key_matched() {
         );
     }
 }
+
+#[test]
+fn a_pattern_that_would_stall_the_proxy_is_refused() {
+    let (_server, _proxy, mut tenant) = among(Kind::Redis70, 0);
+    tenant.ok(["SET", &format!("t:{}", "a".repeat(4000)), "v"]);
+    let costly = format!("*{}b", "a".repeat(2000));
+    let refusal = |reply: &Reply| assert!(reply.is_error_with("too costly"), "{reply}");
+    refusal(&tenant.call(["KEYS", &costly]));
+    refusal(&tenant.call(["SCAN", "0", "COUNT", "1000", "MATCH", &costly]));
+    tenant.ok("MULTI");
+    tenant.is(["KEYS", &costly], "QUEUED");
+    refusal(&tenant.call("EXEC").items()[0]);
+    tenant.is("KEYS *aaaaaaaaaaaaaaaa[b-z0-9_]", "[]");
+}

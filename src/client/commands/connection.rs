@@ -222,7 +222,7 @@ fn hello(run: &mut Execution<'_>, facts: &UpstreamFacts) -> Answer {
 
 fn reset(run: &mut Execution<'_>) -> Value {
     run.upstream.release_own();
-    run.replies.unmute();
+    run.replies.switch_on();
     run.state.keep_only_settings();
     run.state.link = LinkState::default();
     let mut details = run.client.details.lock();

@@ -47,7 +47,7 @@ pub(super) fn plan(
                 .then(move |run| {
                     let info = run.answers.first().and_then(|info| info.text());
                     let databases = info.map_or_else(|| every.collect(), databases_in_use);
-                    Ok(Outcome::Again(walk.deleting_in(databases), 0))
+                    Ok(Outcome::Again(walk.deleting_in(databases)))
                 })
         }
         NamespaceVerb::FlushScripts => {

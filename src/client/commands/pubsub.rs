@@ -43,7 +43,16 @@ pub(super) fn plan(
     if names.is_empty() {
         let topic = Value::Bulk(request.arg(0).to_ascii_lowercase());
         let count = Value::count(view.subscriptions.reported_count(kind));
-        return Ok(Plan::answer(Value::Push(vec![topic, Value::Null, count])));
+        let confirmation = Value::Push(vec![topic, Value::Null, count]);
+        return Ok(match view.in_transaction {
+            true => Plan::answer(confirmation),
+            // It comes even while replies are off.
+            false => Plan::local().then(move |run| {
+                run.replies
+                    .emit_value(&confirmation, run.state.link.protocol);
+                Ok(Value::NOTHING)
+            }),
+        });
     }
     let mut calls = Vec::with_capacity(names.len());
     for name in &names {

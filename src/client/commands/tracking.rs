@@ -3,14 +3,16 @@
 //! The upstream tracks the client's own link. `REDIRECT` names one of the proxy's clients, and is
 //! translated to the upstream's id for that client's own link.
 
+use std::hash::{BuildHasher, RandomState};
+
 use super::arguments::{either, integer, syntax_error};
 use crate::acl::Principal;
 use crate::catalog::TrackingVerb;
-use crate::client::edit::{Edit, WITHHELD};
+use crate::client::edit::{Edit, FILLER, WITHHELD, without_quoted_prefixes};
 use crate::client::forward::Exchange;
 use crate::client::gateway::Env;
 use crate::client::job::Job;
-use crate::client::plan::{Answer, Plan};
+use crate::client::plan::{Answer, Plan, accepted};
 use crate::client::prerequisites::Question;
 use crate::client::registry::ClientKey;
 use crate::client::state::Modes;
@@ -128,9 +130,15 @@ fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
     let mut withheld = Vec::new();
     let namespace = user.and_then(|user| user.namespace());
     let mut prefixes = switch.prefixes;
-    if is_broadcast && prefixes.is_empty() && namespace.is_some() {
+    let wants_all = is_on && is_broadcast && prefixes.is_empty() && namespace.is_some();
+    if wants_all && view.tracks_whole_namespace {
+        // Only a prefix that is spelled out may not be given twice.
+        let unique = format!("{:016x}", RandomState::new().hash_one(0));
+        call.extend(["PREFIX".into(), [FILLER, unique.as_bytes()].concat()]);
+    } else if wants_all {
         prefixes.push(b"");
     }
+    view.tracks_whole_namespace = is_on && (wants_all || view.tracks_whole_namespace);
     for prefix in prefixes {
         let prefix = &namespace.map_or_else(|| prefix.into(), |own| own.real(prefix))[..];
         // Or the upstream's traffic would tell whether a hidden key begins that way.
@@ -145,12 +153,21 @@ fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
         return Ok(Plan::answer(Value::OK));
     }
     let plan = Plan::ask(vec![OwnedRequest::from_args(&call)]);
-    Ok(plan.on_own(Exchange::Prompt).noting(move |run| {
+    Ok(plan.on_own(Exchange::Prompt).then(move |run| {
+        let error = run.answers.iter().find(|answer| answer.error().is_some());
+        if let Some((error, namespace)) = error.zip(run.login.namespace()) {
+            return Err(Value::Encoded(without_quoted_prefixes(error.0, namespace)));
+        }
+        accepted(run.answers)?;
         run.state.modes.set(Modes::TRACKING, is_on);
+        if wants_all || !is_on {
+            run.state.modes.set(Modes::TRACKS_WHOLE_NAMESPACE, is_on);
+        }
         // Prefixes add up until tracking is switched off.
         withheld.extend(run.state.withheld_prefixes.take().into_iter().flatten());
         run.state.withheld_prefixes = (is_on && is_broadcast).then_some(withheld);
         run.client.details.lock().redirect = is_on.then_some(redirect.unwrap_or(0) as u64);
         run.login.ask_for_recheck();
+        Ok(Value::OK)
     }))
 }

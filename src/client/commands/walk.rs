@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arguments::{integer, syntax_error};
 use crate::acl::glob_matches;
 use crate::catalog::CommandId;
-use crate::client::edit::encode_names;
+use crate::client::edit::{encode_names, is_wanted};
 use crate::client::plan::{Answer, Execution, Outcome, Plan, Via, accepted};
 use crate::resp::{Frame, OwnedRequest, Request, Value};
 
@@ -106,11 +106,14 @@ impl Walk {
 
     /// Successive draws move through the keyspace, whichever of the user's clients makes them.
     pub fn drawing(mut self) -> Plan {
-        Plan::local().then(move |run| {
-            (self.cursor, self.slice) = (swap_draw_cursor(run, 0), 10);
-            let may_wrap = self.cursor != 0;
-            Ok(Outcome::Again(self.next(Goal::One { may_wrap }), 0))
-        })
+        let held = self.footprint();
+        Plan::local()
+            .then(move |run| {
+                (self.cursor, self.slice) = (swap_draw_cursor(run, 0), 10);
+                let may_wrap = self.cursor != 0;
+                Ok(Outcome::Again(self.next(Goal::One { may_wrap })))
+            })
+            .holding(held)
     }
 
     pub fn deleting_in(self, databases: Vec<u32>) -> Plan {
@@ -128,7 +131,14 @@ impl Walk {
             self.call(b"SCAN", cursor.as_bytes(), &self.globs[index as usize])
         });
         let plan = Plan::ask(call.into_iter().collect()).via(self.via());
+        let held = self.footprint();
         plan.then(move |run| self.take_slice(goal, run))
+            .holding(held)
+    }
+
+    fn footprint(&self) -> usize {
+        let globs = self.globs.iter().map(|glob| glob.len() + OVERHEAD);
+        self.bytes + globs.sum::<usize>()
     }
 
     fn via(&self) -> Via {
@@ -165,11 +175,10 @@ impl Walk {
                 let random = RandomState::new();
                 (names.min_by_key(|name| random.hash_one(name))).map_or(Value::Null, Value::bulk)
             }
-            Goal::Delete => return Ok(Outcome::Again(self.delete_found(), 0)),
+            Goal::Delete => return Ok(Outcome::Again(self.delete_found())),
             Goal::All | Goal::Count | Goal::Page(_) | Goal::One { .. } => {
-                let bytes = self.bytes;
                 self.slice = SLICE.min(self.slice * 10);
-                return Ok(Outcome::Again(self.next(goal), bytes));
+                return Ok(Outcome::Again(self.next(goal)));
             }
         };
         Ok(reply.into())
@@ -177,13 +186,14 @@ impl Walk {
 
     fn delete_found(mut self) -> Plan {
         let found = std::mem::take(&mut self.found);
+        self.bytes = 0;
         let words = std::iter::once(&b"UNLINK"[..]).chain(found.iter().map(Vec::as_slice));
         let calls = Vec::from_iter((!found.is_empty()).then(|| OwnedRequest::of(words)));
         Plan::ask(calls).via(self.via()).then(move |run| {
             accepted(run.answers)?;
             let mut databases = std::mem::take(&mut self.databases);
             databases.pop_if(|_| self.cursor == 0);
-            Ok(Outcome::Again(self.deleting_in(databases), 0))
+            Ok(Outcome::Again(self.deleting_in(databases)))
         })
     }
 
@@ -228,9 +238,7 @@ impl Walk {
             } else {
                 3 * name.len() + OVERHEAD
             };
-            if (self.pattern.as_ref()).is_none_or(|pattern| glob_matches(pattern, name))
-                && run.client.memory.take(cost)
-            {
+            if is_wanted(self.pattern.as_deref(), name)? && run.client.memory.take(cost) {
                 self.bytes += cost;
                 match is_counted {
                     true => self.counted.insert(self.counted.hasher().hash_one(name)),

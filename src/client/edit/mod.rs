@@ -8,7 +8,7 @@ mod own_server;
 mod pushes;
 mod secrets;
 
-pub(super) use names::{WITHHELD, encode_names};
+pub(super) use names::{FILLER, WITHHELD, encode_names, is_wanted};
 pub(super) use namespace::without_quoted_prefixes;
 pub(super) use secrets::OwnSetting;
 
@@ -131,6 +131,7 @@ impl Edit {
                 let command = env.policy.catalog().command(*id);
                 let sight = user.sight(command, state.link.db);
                 names::filter(replies, command.reply_names, sight, pattern.as_deref())
+                    .unwrap_or_else(|error| error)
             }
             (Self::Counts(request), None) => names::with_zeros(reply, request.as_request(), user),
             (Self::CommandLog, None) => secrets::command_log(reply),

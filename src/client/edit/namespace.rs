@@ -55,14 +55,12 @@ pub(super) fn strip(reply: Frame<'_>, place: ReplyNames, namespace: &Namespace) 
     Some(Value::Encoded(out))
 }
 
-/// For the errors in which a server quotes arguments, whatever the command was.
-pub fn without_quoted_prefixes(error: &[u8], namespace: &Namespace) -> Option<Vec<u8>> {
-    (error.contains_str("unknown command") || error.starts_with(b"-ERR Prefix '")).then(|| {
-        let strip = |text: Vec<u8>, quote: &str| {
-            text.replace([quote.as_bytes(), namespace.prefix()].concat(), quote)
-        };
-        [" '", " `"].into_iter().fold(error.to_vec(), strip)
-    })
+/// For an error in which a server quotes arguments.
+pub fn without_quoted_prefixes(error: &[u8], namespace: &Namespace) -> Vec<u8> {
+    let strip = |text: Vec<u8>, quote: &str| {
+        text.replace([quote.as_bytes(), namespace.prefix()].concat(), quote)
+    };
+    [" '", " `"].into_iter().fold(error.to_vec(), strip)
 }
 
 /// A script's error names the upstream's SHA1, and does not say how to get past a mirror.

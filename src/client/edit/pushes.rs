@@ -3,7 +3,7 @@
 
 use super::names::encode_names;
 use super::secrets::monitor_line;
-use crate::acl::{Namespace, Principal, glob_matches};
+use crate::acl::{Namespace, Principal, glob_matches_cheaply};
 use crate::catalog::ChannelKind;
 use crate::client::notifications;
 use crate::client::registry::Entry;
@@ -85,7 +85,7 @@ fn own_message(
     };
     let matches = pattern
         .as_ref()
-        .is_none_or(|pattern| glob_matches(pattern, &channel));
+        .is_none_or(|pattern| glob_matches_cheaply(pattern, &channel) == Some(true));
     let words = [
         Some(topic),
         pattern.as_deref(),

@@ -27,7 +27,9 @@ local function translated(target, ...)
     end
     local function text(value)
         if type(value) ~= 'number' then return value end
-        for digits = (real.REDIS_VERSION_NUM or 0) < 0x70200 and 17 or 15, 17 do
+        if (real.REDIS_VERSION_NUM or 0) < 0x70200 then return string.format('%.17g', value) end
+        if value % 1 == 0 and math.abs(value) <= 2 ^ 62 then return string.format('%d', value) end
+        for digits = 15, 17 do
             local written = string.format('%.' .. digits .. 'g', value)
             if tonumber(written) == value or digits == 17 then return written end
         end

@@ -9,7 +9,7 @@ use crate::catalog::{ClientVerb, Command, ConnectionVerb, Flags, Reach, Relay, S
 use crate::catalog::{Traits, TransactionVerb, Unresolved, Verb};
 use crate::client::edit::Edit;
 use crate::client::forward::{
-    Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Way,
+    Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Unasked, Way,
 };
 use crate::client::gateway::Env;
 use crate::client::state::Modes;
@@ -156,8 +156,10 @@ impl Session {
             lane,
             exchange,
             state: other.as_ref().unwrap_or(&self.state.link),
-            is_amid_pushes: lane == Lane::Own
-                && (exchange == Exchange::Confirmed || self.state.gets_pushes()),
+            unasked: match lane {
+                Lane::Own => self.unasked_during(payload, exchange),
+                _ => Unasked::Nothing,
+            },
             is_debugged: self.state.modes.contains(Modes::DEBUGS_SCRIPTS),
             user: &identity.stats,
             account: self.account(),
@@ -167,6 +169,21 @@ impl Session {
             self.login.tenancy().inspect(|own| own.note_crossed_slots());
         }
         sent
+    }
+
+    fn unasked_during(&self, payload: Payload<'_>, exchange: Exchange) -> Unasked {
+        let tracks = |call: &Call<'_>| {
+            (call.command()).is_some_and(|command| matches!(command.verb, Verb::Tracking(_)))
+        };
+        let may_start_pushes = exchange == Exchange::Confirmed
+            || matches!(payload, Payload::Transaction(calls) if calls.iter().any(tracks));
+        if self.state.modes.contains(Modes::MONITOR) {
+            Unasked::PushesAndMonitorLines
+        } else if may_start_pushes || self.state.gets_pushes() {
+            Unasked::Pushes
+        } else {
+            Unasked::Nothing
+        }
     }
 
     /// How a request ends that was not sent.

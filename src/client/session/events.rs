@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
+
 use super::Session;
 use crate::audit::UserStats;
 use crate::catalog::{ServerVerb, Verb};
@@ -23,8 +25,11 @@ impl Session {
         }
         let is_error =
             chunk.first() == Some(&b'-') && complete && self.replies.is_between_replies();
-        let namespace = self.login.namespace().filter(|_| is_error);
-        let own = namespace.and_then(|namespace| without_quoted_prefixes(chunk, namespace));
+        let namespace = self
+            .login
+            .namespace()
+            .filter(|_| is_error && chunk.contains_str("unknown command"));
+        let own = namespace.map(|namespace| without_quoted_prefixes(chunk, namespace));
         match self
             .replies
             .receive(own.as_deref().unwrap_or(chunk), complete)

@@ -106,7 +106,7 @@ impl Session {
             failure.record(&self.client, &mut self.life, env);
         }
         let plan = match plan {
-            Ok(_) if self.account().is_overdrawn() => return Progress::Later,
+            _ if self.account().is_overdrawn() => return Progress::Later,
             Ok(plan) => plan,
             Err(fault) => return self.reject(Some(exec), fault.into(), upstream),
         };

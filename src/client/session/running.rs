@@ -75,7 +75,7 @@ impl Session {
         if let Some(step) = step.filter(|_| !self.life.has_ended(env.now)) {
             let step = Pending::new(step, command.map(|one| one.id), request.into(), mandate);
             let mut procedure = Procedure::default();
-            procedure.begin(step, calls, way, 0);
+            procedure.begin(step, calls, way);
             self.run(procedure, env, upstream);
         }
         Progress::Done
@@ -243,7 +243,7 @@ impl Session {
                         .for_each(|answer| self.add_to_reply(answer.0));
                 }
             },
-            Step::Finish(finish) => finish(&mut Execution {
+            Step::Finish(finish, _) => finish(&mut Execution {
                 request: request.as_request(),
                 answers: &answers,
                 client: &self.client,
@@ -257,7 +257,7 @@ impl Session {
             .unwrap_or_else(Outcome::from),
         };
         let way = match &outcome {
-            Outcome::Again(plan, _) => self.way_of(plan),
+            Outcome::Again(plan) => self.way_of(plan),
             Outcome::Reply(_) | Outcome::Job(_) => Default::default(),
         };
         let Some(procedure) = &mut self.procedure else {
@@ -271,16 +271,15 @@ impl Session {
                 procedure.awaits_job = true;
                 self.job = Some(Box::new(job));
             }
-            (Outcome::Again(plan, gathered), Some(right)) if !self.life.is_evicted() => {
+            (Outcome::Again(plan), Some(right)) if !self.life.is_evicted() => {
                 let calls = right.calls(plan.calls, env.policy.catalog());
                 procedure.begin(
                     Pending::new(plan.step, command, request, mandate),
                     calls,
                     way,
-                    gathered,
                 );
             }
-            (Outcome::Again(..), _) => self.life.abort(env.now),
+            (Outcome::Again(_), _) => self.life.abort(env.now),
         }
     }
 

@@ -10,6 +10,7 @@ use std::hash::{BuildHasher, RandomState};
 use memchr::memmem;
 
 use super::span::{Doubt, Span, is_unasked};
+use crate::client::Unasked;
 use crate::resp::{FENCE_MARK, Frame, write_command, write_header};
 
 /// The command that repeats a word.
@@ -26,7 +27,7 @@ pub(in crate::upstream) enum Echo {
 pub(in crate::upstream) struct Fence {
     secret: RandomState,
     stretches: smallvec::SmallVec<[Stretch; 1]>,
-    is_amid_pushes: bool,
+    unasked: Unasked,
 }
 
 /// What stands between one word and the one before.
@@ -39,18 +40,18 @@ struct Stretch {
 
 /// A word that no client can guess.
 pub(super) fn fresh_word() -> String {
-    Fence::new(false).word(0)
+    Fence::new(Unasked::Nothing).word(0)
 }
 
 impl Fence {
     /// No command that asks for a word, and no answer to one, is longer.
     pub const SIZE: usize = 64;
 
-    pub fn new(is_amid_pushes: bool) -> Self {
+    pub fn new(unasked: Unasked) -> Self {
         Self {
             secret: RandomState::new(),
             stretches: Default::default(),
-            is_amid_pushes,
+            unasked,
         }
     }
 
@@ -90,7 +91,7 @@ impl Fence {
 
     /// Reads all that came before the word of a lone request.
     pub fn read_lone<'a>(&self, bytes: &'a [u8]) -> Result<Span<'a>, Doubt> {
-        Span::read(bytes, self.is_amid_pushes)
+        Span::read(bytes, self.unasked)
     }
 
     /// Reads the reply to `EXEC`, up to the end of its last word. Returns it with one element for
@@ -109,7 +110,7 @@ impl Fence {
             while wanted > 0 || (!stretch.ends_in_script && !part.is_empty()) {
                 let frame = Frame::first_with_nested_pushes(part).ok_or(Doubt)?;
                 part = &part[frame.0.len()..];
-                if self.is_amid_pushes && is_unasked(frame) {
+                if is_unasked(frame, self.unasked) {
                     pushes.push(frame);
                 } else {
                     wanted = wanted.checked_sub(1).ok_or(Doubt)?;
@@ -119,9 +120,9 @@ impl Fence {
                 }
             }
             if stretch.ends_in_script {
-                let span = Span::read(part, self.is_amid_pushes)?;
+                let span = Span::read(part, self.unasked)?;
                 // In RESP2 a message among the elements would look just the same.
-                if span.was_garbled && self.is_amid_pushes {
+                if span.was_garbled && self.unasked != Unasked::Nothing {
                     return Err(Doubt);
                 }
                 reply.extend(&*span.reply);

@@ -2,7 +2,7 @@
 
 use super::fence::{Echo, Fence};
 use crate::catalog::Traits;
-use crate::client::{Call, Exchange, Outgoing, Payload};
+use crate::client::{Call, Exchange, Outgoing, Payload, Unasked};
 
 /// What a link must know of a request to find its reply.
 #[derive(Clone)]
@@ -34,7 +34,7 @@ pub(in crate::upstream) fn encode(
         call.command()
             .is_some_and(|c| c.has(Traits::MAY_SPLIT_REPLY))
     };
-    let new_fence = || Box::new(Fence::new(outgoing.is_amid_pushes));
+    let new_fence = || Box::new(Fence::new(outgoing.unasked));
     match outgoing.payload {
         Payload::One(call) => {
             let bytes = call.request().bytes();
@@ -47,8 +47,15 @@ pub(in crate::upstream) fn encode(
         }
         Payload::Transaction(calls) => {
             out.extend(b"*1\r\n$5\r\nMULTI\r\n");
+            // An old server puts pushes among the elements, which would shift one that must be
+            // edited to where it is not. A word behind each run of elements gives that away.
+            let is_amid_pushes = outgoing.unasked != Unasked::Nothing;
             let mut trusted = 0;
             for call in calls {
+                if may_split(call) && trusted > 0 && is_amid_pushes {
+                    let fence = framing.fence.get_or_insert_with(new_fence);
+                    fence.raise(std::mem::take(&mut trusted), false, echo, out);
+                }
                 out.extend(call.request().bytes());
                 if may_split(call) {
                     let fence = framing.fence.get_or_insert_with(new_fence);
@@ -57,9 +64,8 @@ pub(in crate::upstream) fn encode(
                     trusted += 1;
                 }
             }
-            // The last word ends the reply. It also gives away a push that an old server has put
-            // among the elements, which would shift one that must be edited to where it is not.
-            if trusted > 0 && (framing.fence.is_some() || outgoing.is_amid_pushes) {
+            // The last word ends the reply.
+            if trusted > 0 && (framing.fence.is_some() || is_amid_pushes) {
                 (framing.fence.get_or_insert_with(new_fence)).raise(trusted, false, echo, out);
             }
             out.extend(b"*1\r\n$4\r\nEXEC\r\n");

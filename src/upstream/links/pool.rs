@@ -261,7 +261,8 @@ impl Pool {
     #[inline]
     pub fn flush(&mut self, now: Instant) {
         while let Some(key) = self.dirty.pop() {
-            let large = self.most_unsent / 16;
+            // Nobody answers for the room that an empty buffer keeps.
+            let large = self.most_unsent / self.links.len().max(16);
             if let Some(link) = self.link(key) {
                 link.is_dirty = false;
                 link.flush(now);

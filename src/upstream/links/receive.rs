@@ -118,7 +118,7 @@ impl Link {
                 let mut input = std::mem::take(&mut self.reader.input);
                 input.consume(self.deliver(input.filled(), clients, env)?);
                 self.reader.input = input;
-                if self.reader.loan.is_some() {
+                if self.reader.loan.is_some() || self.owner.is_some() {
                     self.reader.shrink();
                 }
             }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use memchr::memchr2_iter;
 
 use crate::catalog::Verb;
+use crate::client::Unasked;
 use crate::resp::{Frame, write_error};
 
 const GARBLED: &[u8] = b"ERR the request was executed, but its reply is garbled";
@@ -24,26 +25,32 @@ pub(in crate::upstream) struct Span<'a> {
 }
 
 /// Whether it is a message, an invalidation or a line of `MONITOR`: what changes no state.
-pub(super) fn is_unasked(frame: Frame<'_>) -> bool {
-    (frame.kind() == b'>' && frame.looks_unasked()) || frame.is_monitor_line()
+pub(super) fn is_unasked(frame: Frame<'_>, unasked: Unasked) -> bool {
+    match frame.kind() {
+        b'>' => unasked != Unasked::Nothing && frame.looks_unasked(),
+        _ => unasked == Unasked::PushesAndMonitorLines && frame.is_monitor_line(),
+    }
 }
 
 /// Whether a push that the proxy knows begins anywhere in `bytes`.
-fn holds_push(bytes: &[u8]) -> bool {
-    memchr2_iter(b'>', b'+', bytes).any(|at| match &bytes[at..] {
-        push @ [b'>', _, b'\r', b'\n', b'$', ..] => {
-            is_unasked(Frame(push)) || Frame(push).topic().and_then(Verb::confirmed_by).is_some()
-        }
-        line => {
-            bytes[..at].last().is_none_or(|byte| *byte == b'\n') && Frame(line).is_monitor_line()
+fn holds_push(bytes: &[u8], unasked: Unasked) -> bool {
+    memchr2_iter(b'>', b'+', bytes).any(|at| {
+        let frame = Frame(&bytes[at..]);
+        match frame.0 {
+            [b'>', _, b'\r', b'\n', b'$', ..] => {
+                is_unasked(frame, unasked) || frame.topic().and_then(Verb::confirmed_by).is_some()
+            }
+            [b'+', ..] if at == 0 || bytes[at - 1] == b'\n' => is_unasked(frame, unasked),
+            _ => false,
         }
     })
 }
 
 impl<'a> Span<'a> {
-    pub fn read(bytes: &'a [u8], is_amid_pushes: bool) -> Result<Self, Doubt> {
-        if is_amid_pushes && holds_push(bytes) {
-            return Self::read_amid_pushes(bytes).ok_or(Doubt);
+    pub fn read(bytes: &'a [u8], unasked: Unasked) -> Result<Self, Doubt> {
+        let is_amid_pushes = unasked != Unasked::Nothing;
+        if is_amid_pushes && holds_push(bytes, unasked) {
+            return Self::read_amid_pushes(bytes, unasked).ok_or(Doubt);
         } else if Frame(bytes).is_clean_reply() {
             return Ok(Self {
                 reply: bytes.into(),
@@ -66,12 +73,12 @@ impl<'a> Span<'a> {
 
     /// If no frame has a push inside it, every real push is a frame of its own and will be checked.
     /// One that is forged is checked too, and reaches only its forger.
-    fn read_amid_pushes(bytes: &'a [u8]) -> Option<Self> {
+    fn read_amid_pushes(bytes: &'a [u8], unasked: Unasked) -> Option<Self> {
         let (mut span, mut length) = (Self::default(), 0);
         for frame in Frame::all_in(bytes) {
             length += frame.0.len();
-            match (is_unasked(frame), span.reply.is_empty()) {
-                _ if holds_push(&frame.0[1..]) => return None,
+            match (is_unasked(frame, unasked), span.reply.is_empty()) {
+                _ if holds_push(&frame.0[1..], unasked) => return None,
                 (true, _) if !frame.is_clean() => return None,
                 (true, true) => span.before.push(frame),
                 (true, false) => span.after.push(frame),
@@ -101,12 +108,12 @@ mod tests {
             let forged: String = (0..random.usize(..7))
                 .map(|_| *random.choice(&pieces).unwrap())
                 .collect();
-            let alone = Span::read(forged.as_bytes(), false).unwrap();
+            let alone = Span::read(forged.as_bytes(), Unasked::Nothing).unwrap();
             assert!(Frame(&alone.reply).is_clean_reply(), "{forged:?}");
             assert!(alone.before.is_empty() && alone.after.is_empty());
 
             let bytes = [forged.as_bytes(), HIDDEN].concat();
-            if let Ok(span) = Span::read(&bytes, true) {
+            if let Ok(span) = Span::read(&bytes, Unasked::Pushes) {
                 assert!(Frame(&span.reply).is_clean_reply(), "{forged:?}");
                 assert!(!span.reply.contains_str("secret"), "{forged:?}");
                 assert_eq!(span.after.last(), Some(&Frame(HIDDEN)), "{forged:?}");

@@ -24,7 +24,7 @@ pub enum Upstream {
     Cluster,
 }
 
-fn from_a_tenant(input: Vec<u8>) -> Load {
+pub fn from_a_tenant(input: Vec<u8>) -> Load {
     Load {
         upstream: Upstream::Server,
         data: Vec::new(),
@@ -69,6 +69,33 @@ fn with_arguments(command: &str, count: usize, argument: impl Fn(usize) -> Strin
         .map(|word| format!("${}\r\n{word}\r\n", word.len()))
         .collect();
     format!("*{}\r\n{bulks}", command.split(' ').count() + count).into_bytes()
+}
+
+/// Each command of the transaction becomes one for each pattern.
+fn listings_of_long_patterns(request: &str) -> Load {
+    let pattern = |n| format!(" ~{n}{}:*", "p".repeat(250));
+    let patterns: String = (0..8).map(pattern).collect();
+    Load {
+        policy: format!("role wide +@all -@admin{patterns}"),
+        rules: Some("role=wide"),
+        ..from_a_tenant(transaction(request, 12_000))
+    }
+}
+
+pub fn keys_in_a_transaction() -> Load {
+    listings_of_long_patterns("KEYS *")
+}
+
+pub fn scan_in_a_transaction() -> Load {
+    listings_of_long_patterns("SCAN 0")
+}
+
+pub fn inline_requests_that_must_wait() -> Load {
+    Load {
+        policy: "limit user=crowd rate=1/s".into(),
+        rules: Some("~* +@all"),
+        ..unread(200, format!("MGET{}\r\n", " a".repeat(15_000)).into())
+    }
 }
 
 fn large_value() -> Vec<String> {

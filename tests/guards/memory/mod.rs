@@ -2,6 +2,7 @@
 
 mod crowd;
 mod loads;
+mod over_time;
 mod rig;
 
 use crate::support::*;
@@ -19,7 +20,10 @@ stays_within_the_limit!(
     strangers_with_partial_requests,
     lengths_that_are_only_announced,
     very_many_arguments,
+    inline_requests_that_must_wait,
     randomkey_in_a_transaction,
+    keys_in_a_transaction,
+    scan_in_a_transaction,
     tiny_commands_in_a_transaction,
     acl_cat_in_a_transaction,
     acl_genpass_in_a_transaction,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::crowd::{Crowd, USER};
-use super::loads::{Load, Upstream};
+use super::loads::{Load, Upstream, from_a_tenant};
 use crate::support::*;
 
 const LIMIT: u64 = 16 << 20;
@@ -40,6 +40,13 @@ pub fn bear(load: Load, workers: usize) {
         .login("modest", PASSWORD)
         .is("GET count", &rig.modest_requests.to_string());
     rig.assert_within_limit();
+}
+
+/// Like `bear`, for a load that is more than one input: `act` makes it.
+pub fn bear_while(workers: usize, act: impl FnOnce(&Proxy)) {
+    let mut rig = Rig::start(&from_a_tenant(Vec::new()), workers);
+    act(&rig.proxy);
+    rig.serve_modest_client();
 }
 
 impl Rig {

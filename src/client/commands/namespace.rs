@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::arguments::syntax_error;
-use super::walk::{Goal, Walk};
+use super::walk::{Goal, Walk, is_readable};
 use crate::catalog::{Command, Flags, NamespaceVerb, ScriptForm};
 use crate::client::edit::Edit;
 use crate::client::gateway::Env;
@@ -13,7 +13,7 @@ use crate::client::plan::{Answer, Outcome, Plan, Via, accepted};
 use crate::client::scripts::{Digest, Script, digest_of};
 use crate::client::tenancy::Tenancy;
 use crate::client::view::View;
-use crate::resp::{OwnedRequest, Request, Value};
+use crate::resp::{Frame, OwnedRequest, Request, Value};
 
 /// Stands for a script that the namespace lacks, so that the upstream says so in its own words.
 const NO_SCRIPT: &[u8] = &[b'0'; 40];
@@ -29,8 +29,14 @@ pub(super) fn plan(
     let walk = Walk::new(None, vec![every_key.clone()]);
     Ok(match verb {
         // Slices would see what the rest of the transaction has done.
-        NamespaceVerb::CountKeys if view.in_transaction => Plan::send(&[b"KEYS", &every_key])
-            .then(|run| Ok(Value::count(accepted(run.answers)?.items().count()))),
+        NamespaceVerb::CountKeys if view.in_transaction => {
+            Plan::send(&[b"KEYS", &every_key]).then(|run| {
+                let keys = accepted(run.answers)?.items().filter_map(Frame::text);
+                Ok(Value::count(
+                    keys.filter(|key| is_readable(key, run)).count(),
+                ))
+            })
+        }
         NamespaceVerb::CountKeys => walk.next(Goal::Count),
         NamespaceVerb::CountPatterns => {
             Plan::local().then(move |run| Ok(count_patterns(&tenancy, run.env)))

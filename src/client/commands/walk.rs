@@ -226,12 +226,13 @@ impl Walk {
             .into_iter()
             .flat_map(Frame::items)
             .filter_map(Frame::text);
+        let is_counted = matches!(goal, Goal::Count);
         let shown = names
             .filter(is_of_this_pass)
+            .filter(|name| !is_counted || is_readable(name, run))
             .filter_map(|name| sight.map_or(Some(name), |sight| sight.show(name)));
         for name in shown {
             self.own_keys += 1;
-            let is_counted = matches!(goal, Goal::Count);
             // The reply takes as much again.
             let cost = if is_counted {
                 COUNTED
@@ -248,6 +249,11 @@ impl Walk {
         }
         Ok(())
     }
+}
+
+/// Only such keys are counted, or the count would tell of the others.
+pub(super) fn is_readable(key: &[u8], run: &Execution<'_>) -> bool {
+    (run.login.principal()).is_some_and(|user| user.sees_key(None, Some(run.state.link.db), key))
 }
 
 fn swap_draw_cursor(run: &Execution<'_>, next: u64) -> u64 {

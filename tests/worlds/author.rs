@@ -6,8 +6,8 @@ use crate::conversation::{Conversation, Request, Step, Turn};
 use crate::exceptions::{Exceptions, Reason};
 use crate::forgery;
 use crate::support::{Grammar, PASSWORD, Server};
-use crate::users::{USERS, User};
-use crate::vocabulary::{CALLER, PEER, Vocabulary, database, pick};
+use crate::users::User;
+use crate::vocabulary::{CALLER, PEER, UNTRANSLATED_CALLER, Vocabulary, database, pick};
 
 const TURNS: usize = 14;
 
@@ -35,6 +35,9 @@ enum Theme {
 }
 
 use Theme::*;
+
+/// Without scripts, which the caller adds, and without what a namespace refuses.
+const PLAIN_THEMES: [Theme; 5] = [Databases, Session, Tracking, Listings, WritesThatTell];
 
 const THEMES: [Theme; 9] = [
     HostileScripts,
@@ -89,24 +92,46 @@ pub struct Author<'a> {
     language: &'a Language,
     user: &'a User,
     random: Rng,
+    repertoire: &'static [Theme],
     themes: Vec<Theme>,
     place_in_table: usize,
 }
 
 impl<'a> Author<'a> {
     /// Each user starts at another place, so that even a short run goes round the table.
-    pub fn new(language: &'a Language, number: usize, random: Rng) -> Author<'a> {
+    pub fn new(
+        language: &'a Language,
+        users: &'a [User],
+        number: usize,
+        random: Rng,
+    ) -> Author<'a> {
         Author {
             language,
-            user: &USERS[number],
+            user: &users[number],
             random,
+            repertoire: &THEMES,
             themes: Vec::new(),
-            place_in_table: language.order.len() * number / USERS.len(),
+            place_in_table: language.order.len() * number / users.len(),
         }
     }
 
+    /// For a bare server, whose replies a hostile script would break.
+    pub fn with_plain_themes(mut self) -> Self {
+        self.repertoire = &PLAIN_THEMES;
+        self
+    }
+
+    /// A request for each command.
+    pub fn whole_table(&mut self) -> Vec<Request> {
+        (0..self.language.order.len())
+            .map(|command| self.command(command))
+            .collect()
+    }
+
     pub fn conversation(&mut self) -> Conversation {
-        self.themes = self.random.choose_multiple(THEMES, 3);
+        self.themes = self
+            .random
+            .choose_multiple(self.repertoire.iter().copied(), 3);
         let mut turns = vec![self.opening(0), self.opening(1)];
         for _ in 0..TURNS {
             let client = usize::from(self.random.u8(..6) == 0);
@@ -187,6 +212,9 @@ impl<'a> Author<'a> {
         }
         match *self.random.choice(&self.themes).unwrap() {
             HostileScripts => self.hostile_script(),
+            Scripts if self.user.namespace().is_some() && self.random.bool() => {
+                self.call_from(&["eval", UNTRANSLATED_CALLER, "0"])
+            }
             Scripts => self.call_from(&["eval", CALLER, "0"]),
             Functions if self.random.u8(..3) == 0 => own_function(),
             Functions => self.call_from(&["fcall", "f", "0"]),
@@ -210,6 +238,9 @@ impl<'a> Author<'a> {
         } else {
             self.next_in_table()
         };
+        if !request.is_safe_in_scripts() {
+            return request;
+        }
         let script = script.iter().map(|word| word.to_string());
         request.words.splice(..0, script);
         request

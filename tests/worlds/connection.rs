@@ -23,13 +23,17 @@ pub enum End {
 pub struct Connection(BufReader<TcpStream>);
 
 impl Connection {
-    pub fn log_in(proxy: &Proxy, user: &str) -> Connection {
-        let stream = TcpStream::connect(proxy.address()).unwrap();
+    pub fn to(address: &str) -> Connection {
+        let stream = TcpStream::connect(address).unwrap();
         stream.set_nodelay(true).unwrap();
         stream
             .set_read_timeout(Some(4 * upstream_timeout()))
             .unwrap();
-        let mut connection = Connection(BufReader::new(stream));
+        Connection(BufReader::new(stream))
+    }
+
+    pub fn log_in(proxy: &Proxy, user: &str) -> Connection {
+        let mut connection = Connection::to(proxy.address());
         connection.call(["AUTH", user, PASSWORD]).unwrap().is("OK");
         connection
     }

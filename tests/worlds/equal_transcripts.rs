@@ -1,7 +1,5 @@
 //! The same conversation, in two worlds that differ only in what is hidden, goes the same way.
 
-use std::time::Instant;
-
 use bstr::ByteSlice;
 use fastrand::Rng;
 
@@ -32,12 +30,13 @@ fn hidden_things_change_nothing(kind: Kind) {
     let language = Language::of(&sink, &mut seeds);
     let mut leaks = Vec::new();
     for (number, user) in USERS.iter().enumerate() {
-        let mut author = Author::new(&language, number, seeds.fork());
+        let mut author = Author::new(&language, &USERS, number, seeds.fork());
         if only_user.as_ref().is_some_and(|name| name != user.name) {
             continue;
         }
-        let leak = (0..CONVERSATIONS_PER_USER * size)
-            .find_map(|_| trial.smallest_leak(author.conversation(), user));
+        let leak = (0..CONVERSATIONS_PER_USER * size).find_map(|_| {
+            (author.conversation()).shortest_with(|talk| trial.confirmed_leak(talk, user))
+        });
         if let Some(leak) = leak {
             eprintln!("SEED={seed} SIZE={size} ONLY_USER={}\n{leak}\n", user.name);
             leaks.push(user.name);
@@ -67,31 +66,6 @@ enum Leak {
 }
 
 impl Trial {
-    fn smallest_leak(&mut self, mut conversation: Conversation, user: &User) -> Option<String> {
-        let mut leak = self.confirmed_leak(&conversation, user)?;
-        let deadline = Instant::now() + PATIENCE / 3;
-        let mut keep_if_leaking = |shorter: Conversation, current: &mut Conversation| {
-            if Instant::now() < deadline
-                && let Some(found) = self.confirmed_leak(&shorter, user)
-            {
-                (leak, *current) = (found, shorter);
-            }
-        };
-        for turn in (0..conversation.0.len()).rev() {
-            let mut shorter = conversation.clone();
-            shorter.0.remove(turn);
-            keep_if_leaking(shorter, &mut conversation);
-        }
-        for turn in 0..conversation.0.len() {
-            for step in (0..conversation.0[turn].steps.len()).rev() {
-                let mut shorter = conversation.clone();
-                shorter.0[turn].steps.remove(step);
-                keep_if_leaking(shorter, &mut conversation);
-            }
-        }
-        Some(format!("{conversation}{leak}"))
-    }
-
     /// A push can race with a request that ends its subscription. So a difference must repeat, as
     /// one that hidden things cause does.
     fn confirmed_leak(&mut self, conversation: &Conversation, user: &User) -> Option<String> {
@@ -117,10 +91,10 @@ impl Trial {
         self.replies += busy.replies;
         self.errors += busy.errors;
         self.deliveries += busy.deliveries;
-        if let Some(fault) = busy.fault.or(quiet.fault) {
+        if let Some(fault) = busy.fault.as_ref().or(quiet.fault.as_ref()) {
             return Some(Leak::Fault(format!("  {fault:.600}")));
         }
-        let mut pairs = busy.lines.iter().zip(&quiet.lines);
+        let mut pairs = busy.all_lines().into_iter().zip(quiet.all_lines());
         let (busy, quiet) = pairs.find(|(busy, quiet)| busy != quiet)?;
         Some(Leak::Difference(format!(
             "  one world: {busy:.600}\n  the other: {quiet:.600}"

@@ -1,14 +1,13 @@
-//! Plays a conversation in one world, and writes down all that the user can observe.
+//! Plays a conversation on one stage, and writes down all that the user can observe.
 
 use std::collections::BTreeSet;
 
 use crate::connection::{Connection, End};
 use crate::conversation::{Conversation, Request, Step};
-use crate::exceptions::Reason;
+use crate::exceptions::{Reason, without_identity};
 use crate::support::*;
 use crate::users::User;
 use crate::vocabulary::PEER;
-use crate::world::World;
 
 const END_OF_STEP: &str = "end-of-step";
 /// Only the proxy can make the upstream do so here, such as by removing a mirror that is in use.
@@ -16,15 +15,35 @@ const UPSTREAM_HUNG_UP: &str = "it closed the connection";
 /// The key that the proxy writes before `WAIT` has a random name.
 const WAIT_KEY: &str = "respgate:wait:";
 
+/// Where a conversation takes place.
+pub trait Stage {
+    fn log_in(&self, user: &User) -> Connection;
+    fn server(&self) -> &Server;
+    /// What others do after each turn.
+    fn stir(&mut self, user: &User, turn: usize);
+}
+
 #[derive(Default)]
 pub struct Transcript {
-    /// The replies to each step, and then each client's deliveries.
+    /// The replies to each step, and who is closed after each turn.
     pub lines: Vec<String>,
+    /// Each client's messages and invalidations.
+    pub delivered: [Vec<String>; 2],
     /// What is wrong whatever the other world says.
     pub fault: Option<String>,
     pub replies: usize,
     pub errors: usize,
     pub deliveries: usize,
+}
+
+impl Transcript {
+    pub fn all_lines(&self) -> Vec<String> {
+        let delivered = self
+            .delivered
+            .iter()
+            .map(|all| format!("delivered: {all:?}"));
+        self.lines.iter().cloned().chain(delivered).collect()
+    }
 }
 
 /// One of the user's clients.
@@ -39,8 +58,8 @@ struct Speaker {
 }
 
 impl Speaker {
-    fn log_in(world: &World, user: &User) -> Speaker {
-        let mut connection = Connection::log_in(&world.proxy, user.name);
+    fn log_in(stage: &impl Stage, user: &User) -> Speaker {
+        let mut connection = stage.log_in(user);
         Speaker {
             id: connection.call("CLIENT ID").unwrap().text(),
             connection,
@@ -89,7 +108,8 @@ impl Speaker {
         };
         match (&kind[..], payload) {
             (b"invalidate" | b"message", Reply::Array(keys)) => {
-                self.invalidated.extend(keys.iter().map(Reply::to_string));
+                self.invalidated
+                    .extend(keys.iter().map(|key| format!("invalidate {key}")));
             }
             (b"invalidate" | b"message" | b"pmessage" | b"smessage", _) => {
                 self.messages.push(reply.to_string());
@@ -136,10 +156,9 @@ fn ends_step(reply: &Reply) -> bool {
     }
 }
 
-pub fn play(conversation: &Conversation, user: &User, world: &mut World) -> Transcript {
+pub fn play(conversation: &Conversation, user: &User, stage: &mut impl Stage) -> Transcript {
     let mut transcript = Transcript::default();
-    let mut speakers = [(); 2].map(|()| Speaker::log_in(world, user));
-    let mut deliveries = [Vec::new(), Vec::new()];
+    let mut speakers = [(); 2].map(|()| Speaker::log_in(stage, user));
     for (number, turn) in conversation.0.iter().enumerate() {
         let peer = speakers[1 - turn.client].id.clone();
         let speaker = &mut speakers[turn.client];
@@ -149,7 +168,7 @@ pub fn play(conversation: &Conversation, user: &User, world: &mut World) -> Tran
             transcript.replies += replies.len();
             transcript.errors += replies.iter().filter(|reply| reply.is_error()).count();
             // Errors about the upstream name its address.
-            let line = comparable(step, &replies).replace(&world.server.address(), "upstream");
+            let line = comparable(step, &replies).replace(&stage.server().address(), "upstream");
             if line.contains(UPSTREAM_HUNG_UP) {
                 transcript
                     .fault
@@ -157,7 +176,8 @@ pub fn play(conversation: &Conversation, user: &User, world: &mut World) -> Tran
             }
             transcript.lines.push(line);
         }
-        world.stir(user, number);
+        stage.stir(user, number);
+        let mut closed = BTreeSet::new();
         // The first may redirect to the second, and the second to the first.
         for index in [0, 1, 0] {
             let speaker = &mut speakers[index];
@@ -165,9 +185,9 @@ pub fn play(conversation: &Conversation, user: &User, world: &mut World) -> Tran
             match speaker.end.take() {
                 None => {}
                 Some(End::Closed) => {
-                    deliveries[index].extend(speaker.take_deliveries());
-                    transcript.lines.push(format!("client {index} is closed"));
-                    *speaker = Speaker::log_in(world, user);
+                    transcript.delivered[index].extend(speaker.take_deliveries());
+                    closed.insert(index);
+                    *speaker = Speaker::log_in(stage, user);
                 }
                 Some(End::Fault(fault)) => {
                     transcript.fault = Some(fault);
@@ -175,11 +195,11 @@ pub fn play(conversation: &Conversation, user: &User, world: &mut World) -> Tran
                 }
             }
         }
+        transcript.lines.push(format!("closed: {closed:?}"));
     }
-    for (mut speaker, mut deliveries) in speakers.into_iter().zip(deliveries) {
-        deliveries.extend(speaker.take_deliveries());
-        transcript.deliveries += deliveries.len();
-        transcript.lines.push(format!("delivered: {deliveries:?}"));
+    for (speaker, delivered) in speakers.iter_mut().zip(&mut transcript.delivered) {
+        delivered.extend(speaker.take_deliveries());
+        transcript.deliveries += delivered.len();
     }
     transcript
 }
@@ -227,6 +247,7 @@ fn excused(exception: Option<Reason>, replies: &[Reply]) -> String {
             });
             format!("{:?}", outline.collect::<Vec<_>>())
         }
+        Some(Reason::Identity) => without_identity(replies),
         _ => format!("{replies:?}"),
     }
 }

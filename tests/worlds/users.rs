@@ -24,8 +24,10 @@ pub struct User {
     /// From a database and a key's name in the upstream.
     pub key: fn(u8, &str) -> Sight,
     pub hides_channel: fn(&str) -> bool,
-    /// How the user spells the upstream's `t:`. In a namespace `t` that is the empty string.
-    pub own_prefix: &'static str,
+    /// What the names in its requests start with.
+    pub prefixes: &'static [&'static str],
+    /// Whether its proxy has `--isolation redis`.
+    pub has_redis_isolation: bool,
     /// A database that it may use.
     pub home: u8,
     pub excused: &'static [Reason],
@@ -37,9 +39,10 @@ const OPEN: User = User {
     denied: None,
     key: |_, _| Visible,
     hides_channel: |_| false,
-    own_prefix: "t:",
+    prefixes: &["t:", "t:", "t:", "s:", "s:", "o:"],
+    has_redis_isolation: false,
     home: 0,
-    excused: &[Order, Chance, Totals, Administration],
+    excused: &[Order, Chance, Totals, Administration, Identity],
 };
 
 pub const TENANT: User = User {
@@ -47,7 +50,7 @@ pub const TENANT: User = User {
     rules: "~t:* &t:* &__redis__:invalidate +@all -@admin",
     key: |_, key| hidden_if(!key.starts_with("t:")),
     hides_channel: |channel| !channel.starts_with("t:"),
-    excused: &[Order, Chance, Totals],
+    excused: &[Order, Chance, Totals, Identity],
     ..OPEN
 };
 
@@ -57,7 +60,16 @@ pub const TENANT_WITH_IDLE_ROLE: User = User {
     ..TENANT
 };
 
-pub const USERS: [User; 16] = [
+/// Nothing excuses totals, and what an administrator could do is sent too.
+pub const IN_NAMESPACE: User = User {
+    name: "namespace",
+    rules: "namespace=t ~* &* +@all",
+    prefixes: &["", "", "", "", "t:", "s:"],
+    excused: &[Order, Chance, Identity],
+    ..TENANT
+};
+
+pub const USERS: [User; 20] = [
     TENANT,
     User {
         name: "keys",
@@ -73,7 +85,7 @@ pub const USERS: [User; 16] = [
             Some("s:") => Unreadable,
             _ => Hidden,
         },
-        excused: &[Order, Chance, Totals, WriteOnlyGrant],
+        excused: &[Order, Chance, Totals, WriteOnlyGrant, Identity],
         ..OPEN
     },
     User {
@@ -151,7 +163,34 @@ pub const USERS: [User; 16] = [
         hides_channel: |channel| channel.starts_with("s:"),
         ..OPEN
     },
+    IN_NAMESPACE,
+    User {
+        name: "namespace-patterns",
+        rules: "namespace=t ~s* ~l* ~new &chan* &__key*__:* &__redis__:invalidate +@all",
+        key: |_, key| {
+            hidden_if(!(key.starts_with("t:s") || key.starts_with("t:l") || key == "t:new"))
+        },
+        hides_channel: |channel| !channel.starts_with("t:chan"),
+        ..IN_NAMESPACE
+    },
+    User {
+        name: "namespace-shadow",
+        rules: "namespace=t ~l* +@all -@write shadow",
+        ..IN_NAMESPACE
+    },
+    User {
+        name: "namespace-redis-isolation",
+        has_redis_isolation: true,
+        ..IN_NAMESPACE
+    },
 ];
+
+impl User {
+    pub fn namespace(&self) -> Option<&'static str> {
+        let mut rules = self.rules.split(' ');
+        rules.find_map(|rule| rule.strip_prefix("namespace="))
+    }
+}
 
 fn hidden_if(is_hidden: bool) -> Sight {
     if is_hidden { Hidden } else { Visible }
@@ -161,13 +200,18 @@ fn unreadable_if(is_unreadable: bool) -> Sight {
     if is_unreadable { Unreadable } else { Visible }
 }
 
+/// A plain password would fill the log with warnings.
+pub fn password_hash() -> String {
+    hex::encode(Sha256::digest(PASSWORD))
+}
+
 pub fn policy() -> String {
-    // A plain password would fill the log with warnings.
-    let hash = hex::encode(Sha256::digest(PASSWORD));
+    let hash = password_hash();
     let mut policy = format!(
         "role tenant ~${{tenant}}:* &${{tenant}}:* +@all -@admin\n\
          role pinger ~* +ping\n\
-         user neighbour on #{hash} ~* &* +@all\n"
+         user neighbour on #{hash} ~* &* +@all\n\
+         user next-door on #{hash} namespace=o ~* &* +@all\n"
     );
     for user in &USERS {
         policy += &format!("user {} on #{hash} {}\n", user.name, user.rules);

@@ -11,12 +11,19 @@ use crate::world::{GUESSABLE_VALUE, TYPES};
 pub const PEER: &str = "{peer}";
 /// A script that calls its arguments.
 pub const CALLER: &str = "return redis.pcall(unpack(ARGV))";
+/// The same, past the translation that a namespace gives to scripts.
+pub const UNTRANSLATED_CALLER: &str = "return _G.redis.pcall(unpack(ARGV))";
 
 /// Some of these are 0, 1 or 2 to a server that keeps only 32 bits, or reads numbers loosely.
 const ODD_DATABASES: &str = "-1 3 4294967296 4294967297 4294967298 -4294967295 -4294967294 \
                              18446744073709551617 01 +1 1.0";
 const PATTERNS: &str = "* * t:* s:* o:* ?:s* s:[a-m]* __key*__:* __keyspace@1__:* __keyevent@0__:*";
 const WORDS: &str = "f f 0 1 * s:* s:*->f t:*->f # BY STREAMS STORE";
+/// In a namespace, names need no prefix, and values that have one must keep it.
+const PATTERNS_IN_NAMESPACE: &str = "* * *:* ?* s* [^t]* chan* t:* # *->f __key*__:* __key* \
+    __keyspace@0__:s* __keyspace@?__:t:* __keyevent@0__:* *set *@0__:string \\_*";
+const WORDS_IN_NAMESPACE: &str =
+    "f f f 0 1 * string t:string t:t:list {t}:string # BY STREAMS STORE";
 
 pub fn pick(random: &mut Rng, choices: &str) -> String {
     let choices: Vec<_> = choices.split(' ').collect();
@@ -36,8 +43,7 @@ pub struct Vocabulary<'a> {
 
 impl Vocabulary<'_> {
     fn name(&self, random: &mut Rng, suffix: &str) -> String {
-        let own = self.user.own_prefix;
-        let prefix = random.choice([own, own, own, "s:", "s:", "o:"]).unwrap();
+        let prefix = random.choice(self.user.prefixes).unwrap();
         format!("{prefix}{suffix}")
     }
 
@@ -61,6 +67,7 @@ impl Vocabulary<'_> {
     }
 
     pub fn word(&self, command: &str, name: &str, kind: &str, random: &mut Rng) -> String {
+        let is_in_namespace = self.user.namespace().is_some();
         let choices = match (name, kind) {
             ("host" | "ip", _) => "127.0.0.1",
             ("port" | "cluster-bus-port", _) => return self.sink_port.to_string(),
@@ -86,9 +93,11 @@ impl Vocabulary<'_> {
                 return self.name(random, &lines);
             }
             (_, "key") => return self.key(command, random),
+            (_, "pattern") | ("pattern", _) if is_in_namespace => PATTERNS_IN_NAMESPACE,
             (_, "pattern") | ("pattern", _) => PATTERNS,
             ("channel" | "shardchannel", _) if random.u8(..5) == 0 => {
-                "__redis__:invalidate __keyevent@0__:set __keyevent@1__:set"
+                "__redis__:invalidate __keyevent@0__:set __keyevent@1__:set \
+                 __keyspace@0__:string __keyspace@0__:t:string"
             }
             ("channel" | "shardchannel", _) => return self.name(random, "channel"),
             ("prefix", _) => return self.name(random, ""),
@@ -101,6 +110,7 @@ impl Vocabulary<'_> {
             ("function", _) => "f",
             ("library-name", _) => "library",
             _ if name.contains("value") && random.bool() => GUESSABLE_VALUE,
+            _ if is_in_namespace => WORDS_IN_NAMESPACE,
             _ => WORDS,
         };
         pick(random, choices)

@@ -5,16 +5,18 @@ use std::collections::BTreeMap;
 use bstr::BString;
 
 use crate::MARK;
-use crate::connection::upstream_timeout;
+use crate::connection::{Connection, upstream_timeout};
 use crate::support::*;
-use crate::users::{Sight, User, policy};
+use crate::transcript::Stage;
+use crate::users::{IN_NAMESPACE, Sight, User, policy};
+use crate::vocabulary::CALLER;
 
 pub const TYPES: [&str; 6] = ["string", "list", "hash", "set", "zset", "stream"];
 /// What an unreadable string holds in the busy world.
 pub const GUESSABLE_VALUE: &str = "7001";
 
 const PREFIXES: [&str; 3] = ["t:", "s:", "o:"];
-const DATABASES: u8 = 3;
+pub const DATABASES: u8 = 3;
 /// Other users write only names that end so. No request holds one, since tracking tells of a
 /// change to a name that the client has read, in whichever database.
 const TRAFFIC: &str = "traffic";
@@ -64,10 +66,42 @@ pub type Data = BTreeMap<(u8, String), (BString, i64)>;
 pub struct World {
     pub server: Server,
     pub proxy: Proxy,
+    proxy_with_redis_isolation: Proxy,
     side: Side,
     direct: Client,
     neighbour: Client,
     subscribers: Vec<Client>,
+}
+
+/// Two of these give the same replies to the same requests.
+pub fn predictable_server(kind: Kind) -> Server {
+    let mut config = format!(
+        "databases {DATABASES}\nrdbcompression no\nnotify-keyspace-events KEA\n\
+         slowlog-log-slower-than 0\nhz 200\n"
+    );
+    if kind == Kind::Valkey91 {
+        // Its hashes lose their order once a field has a deadline.
+        config += "hash-seed worlds\n";
+    }
+    Server::with(kind, &config)
+}
+
+pub fn proxy_to(server: &Server, policy: &str) -> ProxyBuilder {
+    Proxy::to(&server.address())
+        .policy(policy)
+        .flag("login-delay", "0s")
+        .flag("upstream-timeout", format!("{:?}", upstream_timeout()))
+}
+
+/// The proxy keeps a namespace's scripts and clients, so a fresh upstream is not enough.
+pub fn vacate_namespace(proxy: &Proxy, user: &User) {
+    let mut client = proxy.login(user.name, PASSWORD);
+    client.ok("SCRIPT FLUSH");
+    eventually("the earlier clients have left", || {
+        client.call("CLIENT LIST").text().lines().count() == 1
+    });
+    client.ok("QUIT");
+    client.is_closed();
 }
 
 impl World {
@@ -76,22 +110,13 @@ impl World {
     }
 
     fn start(kind: Kind, side: Side) -> World {
-        let mut config = format!(
-            "databases {DATABASES}\nrdbcompression no\nnotify-keyspace-events KEA\n\
-             slowlog-log-slower-than 0\nhz 200\n"
-        );
-        if kind == Kind::Valkey91 {
-            // Its hashes lose their order once a field has a deadline.
-            config += "hash-seed worlds\n";
-        }
-        let server = Server::with(kind, &config);
-        let proxy = Proxy::to(&server.address())
-            .policy(policy())
-            .flag("login-delay", "0s")
-            .flag("upstream-timeout", format!("{:?}", upstream_timeout()))
-            .start();
+        let server = predictable_server(kind);
+        let proxy = proxy_to(&server, &policy()).start();
         World {
             direct: server.client(),
+            proxy_with_redis_isolation: proxy_to(&server, &policy())
+                .flag("isolation", "redis")
+                .start(),
             neighbour: proxy.login("neighbour", PASSWORD),
             subscribers: Vec::new(),
             server,
@@ -118,6 +143,34 @@ impl World {
         if self.side == Side::Busy {
             self.add_subscriber(user);
         }
+        if user.namespace().is_some() {
+            // Unlike some users there, this one may flush the scripts.
+            vacate_namespace(self.proxy_of(user), &IN_NAMESPACE);
+            if self.side == Side::Busy {
+                self.add_namespace_next_door(user);
+            }
+        }
+    }
+
+    fn proxy_of(&self, user: &User) -> &Proxy {
+        match user.has_redis_isolation {
+            true => &self.proxy_with_redis_isolation,
+            false => &self.proxy,
+        }
+    }
+
+    /// It has the user's script and listens to the user's names, which no total may show.
+    fn add_namespace_next_door(&mut self, user: &User) {
+        let mut client = self.proxy_of(user).login("next-door", PASSWORD);
+        client.call(["SCRIPT", "LOAD", CALLER]).text();
+        for request in [
+            "PSUBSCRIBE *",
+            "SUBSCRIBE channel",
+            "SUBSCRIBE __keyevent@0__:set",
+        ] {
+            client.call(request).text();
+        }
+        self.subscribers.push(client);
     }
 
     fn fill(&mut self, user: &User) {
@@ -156,7 +209,9 @@ impl World {
     /// Somebody else listens to the hidden channels, and through a pattern to the user's own.
     pub fn add_subscriber(&mut self, user: &User) {
         let mut subscriber = self.server.client();
-        subscriber.call("PSUBSCRIBE t:chan*").text();
+        // Whoever listens inside a namespace counts among its subscribers.
+        let pattern = user.namespace().map_or("t:chan*", |_| "s:chan*");
+        subscriber.call(["PSUBSCRIBE", pattern]).text();
         let names =
             PREFIXES.map(|prefix| [prefix.to_owned() + "channel", prefix.to_owned() + MARK]);
         for channel in names.iter().flatten() {
@@ -170,8 +225,35 @@ impl World {
         self.subscribers.push(subscriber);
     }
 
+    /// The keys that the user has this sight of, without those that other users write.
+    pub fn data(&mut self, user: &User, sight: Sight) -> Data {
+        let all = self
+            .direct
+            .call(["EVAL", DUMP_ALL, "0", &DATABASES.to_string()]);
+        let entries = all.items().iter().map(|entry| {
+            let [db, key, dump, ttl] = entry.items() else {
+                panic!("unexpected entry {entry}");
+            };
+            let place = (db.integer() as u8, key.text());
+            (place, (dump.bytes().into(), ttl.integer()))
+        });
+        entries
+            .filter(|((db, key), _)| (user.key)(*db, key) == sight && !key.ends_with(TRAFFIC))
+            .collect()
+    }
+}
+
+impl Stage for World {
+    fn log_in(&self, user: &User) -> Connection {
+        Connection::log_in(self.proxy_of(user), user.name)
+    }
+
+    fn server(&self) -> &Server {
+        &self.server
+    }
+
     /// Another user writes to one database and publishes, through the proxy.
-    pub fn stir(&mut self, user: &User, turn: usize) {
+    fn stir(&mut self, user: &User, turn: usize) {
         let db = (turn % usize::from(DATABASES)) as u8;
         let (secret, _) = self.secrets();
         let mut requests = vec![format!("SELECT {db}")];
@@ -197,23 +279,6 @@ impl World {
         for _ in requests {
             self.neighbour.read().text();
         }
-    }
-
-    /// The keys that the user has this sight of, without those that other users write.
-    pub fn data(&mut self, user: &User, sight: Sight) -> Data {
-        let all = self
-            .direct
-            .call(["EVAL", DUMP_ALL, "0", &DATABASES.to_string()]);
-        let entries = all.items().iter().map(|entry| {
-            let [db, key, dump, ttl] = entry.items() else {
-                panic!("unexpected entry {entry}");
-            };
-            let place = (db.integer() as u8, key.text());
-            (place, (dump.bytes().into(), ttl.integer()))
-        });
-        entries
-            .filter(|((db, key), _)| (user.key)(*db, key) == sight && !key.ends_with(TRAFFIC))
-            .collect()
     }
 }
 

@@ -1,0 +1,114 @@
+//! The mirror user confines a script, and vetting lifts that.
+
+use crate::support::*;
+use crate::{ALL, keys_of, sha1_of, tenant, tenant_with};
+
+const LISTINGS: [&str; 2] = [
+    "return redis.call('keys', '*')",
+    "return redis.call('scan', 0, 'count', 1000)[2]",
+];
+
+for_each!([
+    valkey_9_1 = Kind::Valkey91,
+    redis_8_2 = Kind::Redis82,
+    redis_7_0 = Kind::Redis70,
+    redis_6_2 = Kind::Redis62
+]: skipping_the_preamble_leads_nowhere, a_listing_is_refused_with_the_rule_that_would_vet_it);
+
+on_every_upstream!(
+    a_vetted_script_lists_the_namespace,
+    no_script_reaches_the_whole_server
+);
+
+fn skipping_the_preamble_leads_nowhere(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    server
+        .client()
+        .ok("MSET k bare blog:k blog shop:k own SHOP:k upper");
+    let mut shop = tenant(&proxy, "shop");
+    let untranslated = |call: &str| format!("EVAL 'return _G.redis.call(unpack(ARGV))' 0 {call}");
+    shop.is(untranslated("get shop:k"), "own");
+    for call in [
+        "get k",
+        "get blog:k",
+        "get SHOP:k",
+        "del blog:k",
+        "keys *",
+        "keys shop:*",
+        "scan 0",
+        "dbsize",
+        "info",
+        "flushall",
+        "publish blog:news v",
+        "sort shop:none by * get *",
+    ] {
+        shop.fails(untranslated(call), "");
+    }
+    assert_eq!(keys_of(&server).len(), 4);
+}
+
+fn a_listing_is_refused_with_the_rule_that_would_vet_it(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    let mut shop = tenant(&proxy, "shop");
+    shop.ok("SET k v");
+    for script in LISTINGS {
+        let (eval, rule) = (["EVAL", script, "0"], format!("script={}", sha1_of(script)));
+        shop.fails(eval, &rule);
+        proxy.client().ok(["ACL", "SETUSER", "shop", &rule]);
+        shop.is(eval, "[k]");
+        shop.is(["EVALSHA", &sha1_of(script), "0"], "[k]");
+    }
+}
+
+fn a_vetted_script_lists_the_namespace(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    server
+        .client()
+        .ok("MSET cart:0 v blog:cart:0 v shop:cart:1 v shop:order:1 v");
+    let mut shop = tenant_with(&proxy, "shop", &format!("{ALL} script=*"));
+    for script in LISTINGS {
+        assert_eq!(
+            shop.call(["EVAL", script, "0"]).sorted(),
+            ["cart:1", "order:1"]
+        );
+    }
+    let matching = "return redis.call('scan', 0, 'MATCH', 'c*', 'count', 1000)[2]";
+    shop.is(["EVAL", matching, "0"], "[cart:1]");
+    let flush = "for _, key in ipairs(redis.call('keys', ARGV[1])) do redis.call('del', key) end";
+    shop.is(["EVAL", flush, "0", "*"], "nil");
+    assert_eq!(keys_of(&server), ["blog:cart:0", "cart:0"]);
+}
+
+fn no_script_reaches_the_whole_server(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    server.client().ok("SET k v");
+    let mut shop = tenant_with(&proxy, "shop", &format!("{ALL} script=*"));
+    for call in [
+        "flushdb",
+        "FLUSHALL",
+        "swapdb 0 1",
+        "info",
+        "lastsave",
+        "pubsub numpat",
+    ] {
+        shop.fails(
+            format!("EVAL 'return redis.call(unpack(ARGV))' 0 {call}"),
+            "NOPERM",
+        );
+    }
+    assert_eq!(keys_of(&server), ["k"]);
+}
+
+for_each!([
+    on_redis_5 = (Kind::Redis50, ""),
+    by_choice = (Kind::Valkey91, "--script-mirrors no")
+]: without_mirrors_only_vetted_scripts_run);
+
+fn without_mirrors_only_vetted_scripts_run((kind, flags): (Kind, &str)) {
+    let (server, proxy) = stack_with(kind, flags);
+    let script = "return redis.call('incr', 'k')";
+    let rule = format!("script={}", sha1_of(script));
+    tenant(&proxy, "shop").fails(["EVAL", script, "0"], &rule);
+    tenant_with(&proxy, "shop", &format!("{ALL} {rule}")).is(["EVAL", script, "0"], "1");
+    assert_eq!(keys_of(&server), ["shop:k"]);
+}

@@ -33,10 +33,12 @@ bitflags::bitflags! {
         const MISLEADS_BY_KEYWORDS = 1 << 13;
         /// Before 7.0 a server's ACL does not look at the keys that its patterns lead to.
         const FOLLOWS_PATTERNS = 1 << 14;
+        /// It compiles a script, and is not meant to run it.
+        const LOADS_A_SCRIPT = 1 << 15;
     }
 }
 
-const MEMBERS: [(Traits, &str); 14] = [
+const MEMBERS: [(Traits, &str); 15] = [
     (Traits::PUBLISHES, "publish spublish"),
     (Traits::REPLICATES, "publish spublish pfcount"),
     (
@@ -44,6 +46,7 @@ const MEMBERS: [(Traits, &str); 14] = [
         "monitor sync psync slowlog|get commandlog|get script|debug module|load module|loadex",
     ),
     (Traits::LOADS_FUNCTIONS, "function|load function|restore"),
+    (Traits::LOADS_A_SCRIPT, "script|load"),
     (Traits::CROSSES_DATABASES, "select move copy swapdb"),
     (
         Traits::NEEDS_ALL_DATABASES,

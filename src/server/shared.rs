@@ -130,6 +130,10 @@ fn note_survey(shared: &Shared, survey: &Survey) {
     let facts = &survey.facts;
     tracing::info!("the upstream is {} {}", facts.server, facts.version);
     match &survey.mirrors {
+        Ok(_) if survey.has_open_lua => tracing::warn!(
+            "restricted users' scripts run as mirror users, but on this upstream one script can make \
+             another user's run its code (CVE-2025-46818): upgrade it, or use --script-mirrors no"
+        ),
         Ok(_) => {
             tracing::info!("restricted users' scripts run as mirror users, unless they are vetted")
         }

@@ -60,10 +60,10 @@ fn refused_requests_never_reach_the_upstream(kind: Kind) {
         ),
     ] {
         let command = request.split(' ').next().unwrap().to_lowercase();
-        let mut client = holding(&proxy, rules);
+        let (mut client, before) = (holding(&proxy, rules), server.calls(&command));
         client.fails(request, error);
         client.is("PING", "PONG");
-        assert_eq!(server.calls(&command), 0, "{request}");
+        assert_eq!(server.calls(&command), before, "{request}");
     }
 }
 

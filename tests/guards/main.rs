@@ -16,6 +16,7 @@ mod memory;
 mod modules;
 mod monitored;
 mod server_logs;
+mod shared_lua;
 mod tracking;
 
 use support::*;

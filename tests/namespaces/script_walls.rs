@@ -13,11 +13,13 @@ for_each!([
     redis_8_2 = Kind::Redis82,
     redis_7_0 = Kind::Redis70,
     redis_6_2 = Kind::Redis62
-]: skipping_the_preamble_leads_nowhere, a_listing_is_refused_with_the_rule_that_would_vet_it);
+]: skipping_the_preamble_leads_nowhere, a_listing_is_refused_with_the_rule_that_would_vet_it,
+    a_script_without_keys_gains_no_right_to_the_empty_one);
 
 on_every_upstream!(
     a_vetted_script_lists_the_namespace,
-    no_script_reaches_the_whole_server
+    no_script_reaches_the_whole_server,
+    the_settings_of_cjson_stay_in_their_script
 );
 
 fn skipping_the_preamble_leads_nowhere(kind: Kind) {
@@ -111,4 +113,26 @@ fn without_mirrors_only_vetted_scripts_run((kind, flags): (Kind, &str)) {
     tenant(&proxy, "shop").fails(["EVAL", script, "0"], &rule);
     tenant_with(&proxy, "shop", &format!("{ALL} {rule}")).is(["EVAL", script, "0"], "1");
     assert_eq!(keys_of(&server), ["shop:k"]);
+}
+
+fn a_script_without_keys_gains_no_right_to_the_empty_one(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    let mut user = proxy.user("u", "namespace={r} ~pub:* +@all");
+    user.fails(["EVAL", "return redis.call('set', '', 'x')", "0"], "");
+    assert!(keys_of(&server).is_empty());
+    if kind >= Kind::Redis70 {
+        user.ok(["EVAL", "return redis.call('set', 'pub:k', 'x')", "0"]);
+    }
+}
+
+fn the_settings_of_cjson_stay_in_their_script(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    let mut shop = tenant_with(&proxy, "shop", &format!("{ALL} script=*"));
+    let exact = "EVAL 'return cjson.encode(1234.56)' 0";
+    let rough = "EVAL 'cjson.encode_number_precision(1) return cjson.encode(1234.56)' 0";
+    shop.is(rough, "1e+03");
+    server
+        .client()
+        .pipeline(&[(exact, "1234.56"), (rough, "1e+03")]);
+    shop.is(exact, "1234.56");
 }

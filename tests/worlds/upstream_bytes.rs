@@ -49,15 +49,18 @@ fn a_guess_costs_the_same_whether_it_is_right(kind: Kind) {
     assert!(telling.is_empty(), "{telling:#?}");
 }
 
-/// The least of several tries, since the proxy's own requests count too.
+/// The least, once three tries have agreed on it, since the proxy's own requests count too.
 fn bytes_sent(world: &World, client: &mut Client, guess: &[&str]) -> u64 {
     let mut direct = world.server.client();
-    let tries = (0..4).map(|_| {
+    let mut tries = Vec::new();
+    eventually("three tries agree", || {
         direct.ok("CONFIG RESETSTAT");
         for request in guess {
             client.call(request).text();
         }
-        direct.info("total_net_output_bytes").parse().unwrap()
+        tries.push(direct.info("total_net_output_bytes").parse().unwrap());
+        tries.sort_unstable();
+        tries.get(2) == tries.first()
     });
-    tries.min().unwrap()
+    tries[0]
 }

@@ -112,6 +112,10 @@ impl Denial {
                 name,
                 Wording::Because(BEYOND_NAMESPACE.into()),
             ),
+            Failure::RunsWhenLoaded => {
+                let cause = "the script has an 'end' that closes no block of its own";
+                (Reason::Command, name, Wording::Because(cause.into()))
+            }
             Failure::VettedFunction => {
                 let cause = "it could replace a function that function= lets the user run \
                              unconfined";

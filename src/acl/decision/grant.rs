@@ -54,6 +54,8 @@ pub enum Failure {
     EveryChannel,
     /// It could replace a function that the user may run unconfined.
     VettedFunction,
+    /// An old server would run part of the script that it is only to load.
+    RunsWhenLoaded,
     /// It reaches beyond the user's namespace.
     BeyondNamespace,
 }

@@ -53,6 +53,24 @@ struct MirrorDraft<'a> {
 
 impl MirrorDraft<'_> {
     fn rules(&self) -> Option<Vec<Vec<u8>>> {
+        let mut rules = self.granted()?;
+        let principal = self.principal;
+        // A script without keys declares the bare prefix, to reach the slot of its namespace.
+        let Some(key) = (principal.namespace())
+            .filter(|own| own.is_hash_tag())
+            .map(Namespace::prefix)
+        else {
+            return Some(rules);
+        };
+        if self.dialect.version >= (7, 0) {
+            rules.push([b"(~", key, b" +eval +evalsha +eval_ro +evalsha_ro)"].concat());
+            return Some(rules);
+        }
+        let has_key = |grant: &Grant| grant.allows_key(key, Need::all());
+        (principal.user.shadow || principal.grants.iter().any(has_key)).then_some(rules)
+    }
+
+    fn granted(&self) -> Option<Vec<Vec<u8>>> {
         if self.principal.user.shadow {
             let everything = Grant::new(
                 Selector::everything(),
@@ -85,12 +103,6 @@ impl MirrorDraft<'_> {
             true => vec!["%RW~*".into()],
             false => grant.selector.key_words(),
         };
-        // A script without keys declares this one, to reach the slot of its namespace.
-        let tagged = self
-            .principal
-            .namespace()
-            .filter(|namespace| namespace.is_hash_tag());
-        words.extend(tagged.map(|namespace| [b"~", namespace.prefix()].concat()));
         if self.has_channels() {
             words.push("resetchannels".into());
             words.extend(grant.selector.channel_words());

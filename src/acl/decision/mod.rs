@@ -5,6 +5,7 @@ mod compile;
 mod denial;
 mod grant;
 mod guards;
+mod lua_blocks;
 mod mirror;
 mod permit;
 mod probes;
@@ -156,6 +157,9 @@ impl Principal {
             let failure = Failure::VettedFunction;
             return Err(Denial::new(self, failure, command, request));
         }
+        if self.would_run_by_loading(command, request) {
+            return Err(Denial::new(self, Failure::RunsWhenLoaded, command, request));
+        }
         if command.reach == Reach::Script && !self.runs_unconfined(command, request) {
             permit.notes().mirror = Some(self.confine(command, request, db)?);
         }
@@ -229,6 +233,14 @@ impl Principal {
     pub(super) fn gains_by_loading_functions(&self) -> bool {
         let mut vetted = self.holdings().map(|grants| &grants.scripts.functions);
         !self.runs_any_script() && vetted.any(|names| !names.is_empty())
+    }
+
+    #[inline]
+    fn would_run_by_loading(&self, command: &Command, request: Request<'_>) -> bool {
+        command.has(Traits::LOADS_A_SCRIPT)
+            && !self.runs_any_script()
+            && (self.settings.mirrors.as_ref()).is_none_or(|server| server.version < (7, 0))
+            && lua_blocks::closes_its_function(request.arg(2))
     }
 
     /// Whether any key, channel or database is kept from the user, by its grants or by a guard rule.
@@ -306,7 +318,9 @@ impl Principal {
             verdict => return verdict,
         };
         let mut permit = Permit::new(request);
-        if command.reach == Reach::Script && !self.vets(command, request) {
+        if self.would_run_by_loading(command, request) {
+            return Err(denial);
+        } else if command.reach == Reach::Script && !self.vets(command, request) {
             match self.mirror(db) {
                 Some(mirror) => permit.notes().mirror = Some(mirror),
                 None => return Err(denial),

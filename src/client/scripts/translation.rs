@@ -9,7 +9,7 @@ use sha1::{Digest as _, Sha1};
 
 use crate::catalog::Catalog;
 
-/// Lua allows a function 200 locals, and the preamble takes two.
+/// Lua allows a function 200 locals, and the preamble takes three.
 const MOST_LOCALS: usize = 190;
 
 /// A script's SHA1.
@@ -74,8 +74,13 @@ fn with_preamble(text: &[u8], catalog: &Catalog) -> Vec<u8> {
         true => (" return (function() ", "\nend)()"),
         false => (" ", ""),
     };
+    // The settings of the server's own cjson last, and are everyone's.
+    let json = match body.contains_str("cjson") {
+        true => " local cjson = cjson.new()",
+        false => "",
+    };
     let opening =
-        format!("local redis = (function() {preamble} end)() local server = redis;{open}");
+        format!("local redis = (function() {preamble} end)(){json} local server = redis;{open}");
     [shebang, opening.as_bytes(), body, close.as_bytes()].concat()
 }
 

@@ -55,7 +55,9 @@ impl Upstream {
                 .map_or_else(Catalog::built_in, |last| Arc::clone(&last.catalog));
             let watched = async {
                 let mut control = self.control().await?;
-                let survey = self.survey_over(&mut control, &known).await?;
+                let survey = self
+                    .survey_over(&mut control, &known, last.as_ref())
+                    .await?;
                 if last.as_ref() != Some(&survey) {
                     adopt(survey.clone()).await;
                 }

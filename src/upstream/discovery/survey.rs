@@ -25,6 +25,8 @@ pub struct Survey {
     pub catalog: Arc<Catalog>,
     /// `Err` says why scripts cannot run as mirror users.
     pub mirrors: Result<Arc<MirrorDialect>, String>,
+    /// A mirrored script can leave code behind that the next user's script runs.
+    pub has_open_lua: bool,
     /// Why links are shared only within a user, if they are.
     pub separation: Option<&'static str>,
 }
@@ -32,7 +34,8 @@ pub struct Survey {
 impl Upstream {
     /// Adds the upstream's commands to `known`, whose ids must stay as they are.
     pub async fn survey(&self, known: &Catalog) -> Result<Survey, NetError> {
-        self.survey_over(&mut self.control().await?, known).await
+        self.survey_over(&mut self.control().await?, known, None)
+            .await
     }
 
     pub(in crate::upstream) async fn control(&self) -> Result<Control, NetError> {
@@ -43,6 +46,7 @@ impl Upstream {
         &self,
         control: &mut Control,
         known: &Catalog,
+        last: Option<&Survey>,
     ) -> Result<Survey, NetError> {
         let mut facts = identity(control).await?;
         if !self.is_cluster() {
@@ -54,6 +58,13 @@ impl Upstream {
             true => self.mirror_dialect(control, &facts.version).await?,
             false => Err("--script-mirrors is off".into()),
         };
+        // Operators who watch which scripts run should see this one only once.
+        let has_open_lua = match last {
+            Some(last) if last.facts.version == facts.version && last.mirrors == mirrors => {
+                last.has_open_lua
+            }
+            _ => mirrors.is_ok() && has_open_lua(control).await?,
+        };
         let separation = self.separation(control).await?;
         self.shares_within_users
             .store(separation.is_some(), Relaxed);
@@ -64,6 +75,7 @@ impl Upstream {
             facts,
             catalog: Arc::new(catalog),
             mirrors,
+            has_open_lua,
         })
     }
 
@@ -196,6 +208,12 @@ async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
         role: fact("role", "role", "master").replace("slave", "replica"),
         modules: Value::Array(modules.map_or(&[][..], items).iter().map(module).collect()),
     })
+}
+
+/// The mend for CVE-2025-46818 also took `setfenv` away.
+async fn has_open_lua(control: &mut Control) -> Result<bool, NetError> {
+    let script = b"return rawget(_G, 'setfenv') ~= nil";
+    Ok(ask(control, &[b"EVAL", script, b"0"]).await? == Ok(OwnedFrame::Integer(1)))
 }
 
 /// Bisects with `SELECT`, which works where `CONFIG` does not.

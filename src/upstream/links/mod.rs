@@ -6,6 +6,7 @@ pub(super) mod link;
 pub(super) mod own_slots;
 pub(super) mod picker;
 pub(super) mod pool;
+mod queueing;
 mod receive;
 pub(super) mod route;
 mod setup;

@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::fence::{Fence, fresh_word};
 use super::link::{Awaited, Batch, Closing, Link, Setup, Socket};
+use super::queueing::{Queueing, was_discarded};
 use super::span::Doubt;
 use crate::catalog::Verb;
 use crate::client::{Env, Exchange};
@@ -19,13 +20,6 @@ use crate::upstream::{Clients, Upstream};
 const READS_PER_TURN: usize = 2;
 /// With more input held than this, the client that it is for answers for the memory.
 const FREE_INPUT: usize = 16 << 10;
-const REDIRECTS: [&[u8]; 5] = [
-    b"MOVED ",
-    b"ASK ",
-    b"TRYAGAIN",
-    b"CLUSTERDOWN",
-    b"CROSSSLOT",
-];
 
 /// How far a link has got with what it has read.
 #[derive(Default)]
@@ -38,8 +32,7 @@ pub(in crate::upstream) struct ReplyReader {
     scanned: usize,
     /// The current frame is needed whole. Others are passed on piece by piece.
     holds: bool,
-    /// The first error while a transaction was being queued.
-    queueing_error: Option<Vec<u8>>,
+    queueing: Queueing,
     /// The word of the probe that is under way.
     probe: Option<String>,
     wait: FenceWait,
@@ -381,7 +374,7 @@ impl Link {
             if batch.count == 0 {
                 self.awaited.pop_front();
                 self.unblocking = None;
-                self.reader.queueing_error = None;
+                self.reader.queueing = Queueing::default();
             }
         }
     }
@@ -408,7 +401,7 @@ impl Link {
                 self.pass_pushes(&pushes, clients, env);
             }
             Some(&mut Awaited::Multi(count)) => {
-                self.reader.queueing_error = frame.error().map(<[u8]>::to_vec);
+                self.reader.queueing.note(frame);
                 // Its scripts may run at once, and their replies would be taken for others.
                 if let Some(error) = frame.error().filter(|_| is_fenced) {
                     return Err(format!(
@@ -426,11 +419,7 @@ impl Link {
                 self.awaited.pop_front();
             }
             Some(Awaited::Queued(count)) => {
-                if let Some(error) = frame.error() {
-                    self.reader
-                        .queueing_error
-                        .get_or_insert_with(|| error.to_vec());
-                }
+                self.reader.queueing.note(frame);
                 *count -= 1;
                 if *count == 0 {
                     self.awaited.pop_front();
@@ -496,34 +485,21 @@ impl Link {
         clients: &mut impl Clients,
         env: &Env<'_>,
     ) -> Result<(), Failure> {
-        // The client has seen `QUEUED` for every command, so a failed `EXEC` must give the cause.
-        let cause = self.reader.queueing_error.take();
         let is_exec =
             matches!(self.awaited.front(), Some(Awaited::Replies(batch)) if batch.is_exec);
         let Some(error) = reply.error().filter(|_| is_exec) else {
             self.pass_on(reply.0, true, clients, env);
             return Ok(());
         };
-        let is_redirect = |error: &[u8]| REDIRECTS.iter().any(|code| error.starts_with(code));
-        let was_discarded = error.starts_with(b"EXECABORT") || is_redirect(error);
-        let message = match cause {
-            Some(cause) if was_discarded && is_redirect(&cause) => cause,
-            Some(cause) if was_discarded => crate::client::aborted_because(&cause),
-            Some(cause) => [
-                b"ERR the transaction's commands may have run one by one: ",
-                &cause[..],
-            ]
-            .concat(),
-            None => error.to_vec(),
-        };
+        let message = std::mem::take(&mut self.reader.queueing).explain(error);
         self.pass_on(
             &Value::Error(message).encoded(Protocol::Resp2),
             true,
             clients,
             env,
         );
-        // A busy Redis 5 refuses EXEC and stays in MULTI, where it would queue others' commands.
-        if was_discarded {
+        // Or it would queue others' commands.
+        if was_discarded(error) {
             Ok(())
         } else {
             Err("it left a transaction open".into())

@@ -110,7 +110,8 @@ def walks(lab: Lab, _: Sequence[Workload], rounds: int) -> None:
         return seconds, slowest, sorted(waits)[len(waits) * 99 // 100] * 1000, max(waits) * 1000
 
     print_header("Command", "Takes, s", "Slowest slice, ms", "Another's p99, ms", "Its worst, ms")
-    for command in ("KEYS *", "DBSIZE", "FLUSHDB"):
+    # The last only waits, and shows what the machine does to a client by itself.
+    for command in ("KEYS *", "DBSIZE", "FLUSHDB", "BLPOP none 1"):
         columns = zip(*(run(command) for _ in range(rounds)), strict=True)
         print_row(f"`{command}`", *(f"{median(column):.2f}" for column in columns))
 

@@ -8,7 +8,7 @@ use crate::monitored::{Seen, seen_during};
 use crate::support::*;
 
 const OWN_KEYS: usize = 100;
-const LARGEST_SLICE: u64 = 1000;
+const LARGEST_SLICE: u64 = 500;
 
 on_every_upstream!(the_upstream_sees_neither_keys_nor_the_clients_pattern);
 

@@ -11,10 +11,10 @@ use crate::client::edit::{encode_names, is_wanted};
 use crate::client::plan::{Answer, Execution, Outcome, Plan, Via, accepted};
 use crate::resp::{Frame, OwnedRequest, Request, Value};
 
-/// The keys that the upstream looks at in one go: about a millisecond's worth.
-const SLICE: usize = 1000;
+/// The keys that the upstream looks at in one go: under a millisecond's worth.
+const SLICE: usize = 500;
 /// A page of `SCAN` ends after this many keys of others, for each glob.
-const PAGE: usize = 2 * SLICE;
+const PAGE: usize = 4 * SLICE;
 /// Roughly what a name costs beyond its bytes, and what one costs that is only counted.
 const OVERHEAD: usize = 80;
 const COUNTED: usize = 32;

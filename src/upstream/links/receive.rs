@@ -7,7 +7,7 @@ use memchr::memmem;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::fence::{Fence, fresh_word};
-use super::link::{Awaited, Batch, Closing, Link, Setup, Socket};
+use super::link::{Awaited, Batch, Closing, Link, Socket};
 use super::queueing::{Queueing, was_discarded};
 use super::span::Doubt;
 use crate::catalog::Verb;
@@ -445,37 +445,6 @@ impl Link {
             b'*' => may_be_subscribed && frame.looks_unasked(),
             b'+' => self.reader.is_monitoring && frame.is_monitor_line(),
             _ => false,
-        }
-    }
-
-    fn take_setup(&mut self, setup: Setup, reply: Frame<'_>) -> Result<(), Failure> {
-        match (setup, reply.error()) {
-            // An error about AUTH could quote its arguments.
-            (Setup::Required(what), Some(error)) => {
-                let error = String::from_utf8_lossy(error);
-                let error = error.split(", with args").next().unwrap_or_default();
-                return Err(format!("it refused {what}: {error}"));
-            }
-            (Setup::Identity, _) => {
-                self.upstream_id = reply.integer();
-                self.answer_id_requests();
-            }
-            _ => {}
-        }
-        self.awaited.pop_front();
-        self.pending_setup -= 1;
-        if self.pending_setup == 0 {
-            // All that was in the output has been answered, so it is empty.
-            self.output = std::mem::take(&mut self.held);
-            self.earlier_mirrors.clear();
-        }
-        Ok(())
-    }
-
-    pub fn answer_id_requests(&mut self) {
-        let refusal = || Value::error("ERR REDIRECT needs CLIENT ID, which the upstream refuses");
-        for request in self.id_requests.drain(..) {
-            let _ = request.send(self.upstream_id.map_or_else(refusal, Value::Integer));
         }
     }
 

@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use super::link::{Awaited, Link, Setup};
+use super::receive::Failure;
 use crate::client::LinkState;
-use crate::resp::{Protocol, write_command};
+use crate::resp::{Frame, Protocol, Value, write_command};
 use crate::upstream::Upstream;
 use crate::upstream::discovery::topology::{SLOTS, Topology};
 
@@ -107,5 +108,36 @@ impl Link {
         let setup = Setup::Required("the marker key that WAIT needs");
         self.set_up(&[b"SET", name.as_bytes(), b"", b"PX", b"1000"], setup, now);
         self.set_up(&[b"DEL", name.as_bytes()], Setup::Optional, now);
+    }
+
+    pub fn take_setup(&mut self, setup: Setup, reply: Frame<'_>) -> Result<(), Failure> {
+        match (setup, reply.error()) {
+            // An error about AUTH could quote its arguments.
+            (Setup::Required(what), Some(error)) => {
+                let error = String::from_utf8_lossy(error);
+                let error = error.split(", with args").next().unwrap_or_default();
+                return Err(format!("it refused {what}: {error}"));
+            }
+            (Setup::Identity, _) => {
+                self.upstream_id = reply.integer();
+                self.answer_id_requests();
+            }
+            _ => {}
+        }
+        self.awaited.pop_front();
+        self.pending_setup -= 1;
+        if self.pending_setup == 0 {
+            // All that was in the output has been answered, so it is empty.
+            self.output = std::mem::take(&mut self.held);
+            self.earlier_mirrors.clear();
+        }
+        Ok(())
+    }
+
+    pub fn answer_id_requests(&mut self) {
+        let refusal = || Value::error("ERR REDIRECT needs CLIENT ID, which the upstream refuses");
+        for request in self.id_requests.drain(..) {
+            let _ = request.send(self.upstream_id.map_or_else(refusal, Value::Integer));
+        }
     }
 }

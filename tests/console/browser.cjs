@@ -73,6 +73,8 @@ async function usersAndClients(root) {
     "+@read",
     "from=10.2.0.0/16",
   );
+  await root.acl("SETUSER", "blog", "on", ">blog-secret", "namespace={press}", "~*", "+@all");
+  const blog = connect("blog", "editor");
   const [shop, mailer] = [connect("shop", "till-1"), connect("mailer", "worker")];
   await assert.rejects(shop.set("shop:config:tax", "precious"), /NOPERM/);
   let turn = 0;
@@ -86,6 +88,7 @@ async function usersAndClients(root) {
   await row("tenant=shop").locator("td.bad").first().waitFor();
   await row("mailer").locator("td.warn").waitFor();
   await see("~${tenant}:*");
+  await see("namespace {press}");
   await picture("users");
   clearInterval(traffic);
   await press("Suggest rules");
@@ -95,7 +98,9 @@ async function usersAndClients(root) {
 
   await open("Clients");
   await row("till-1").getByText("shop").waitFor();
+  await row("editor").getByText("{press}").waitFor();
   await picture("clients");
+  blog.disconnect();
   return shop;
 }
 

@@ -114,8 +114,8 @@ class Lab:
             f"bench:\n  listen: 127.0.0.1:{port}\n  redis: true\n  backlog: 4096\n"
             f"  servers:\n    - 127.0.0.1:{redis.port}:1\n",
         )
-        statistics = ["-a", "127.0.0.1", "-s", str(free_port())]
-        pid = self.serve(port, TOOLS / "nutcracker", "-c", config, *statistics)
+        flags = ["-o", "twemproxy.log", "-a", "127.0.0.1", "-s", str(free_port())]
+        pid = self.serve(port, TOOLS / "nutcracker", "-c", config, *flags)
         return Target("twemproxy", port, pid, redis.servers)
 
     def haproxy(self, redis: Target) -> Target:

@@ -11,7 +11,17 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from statistics import median
 
-from lab import PASSWORD, PATTERNS, PLAIN_POLICY, TOOLS, USER, Lab, Target, redis_cli, resident_bytes
+from lab import (
+    PASSWORD,
+    PATTERNS,
+    PLAIN_POLICY,
+    TOOLS,
+    USER,
+    Lab,
+    Target,
+    redis_cli,
+    resident_bytes,
+)
 from measure import WORKLOADS, Workload, compare, print_header, print_row, probe
 
 Scenario = Callable[[Lab, Sequence[Workload], int], None]
@@ -167,7 +177,17 @@ def idle(lab: Lab, _workloads: Sequence[Workload], _rounds: int) -> None:
 
 SCENARIOS: dict[str, Scenario] = {
     scenario.__name__: scenario
-    for scenario in (proxies, policy, namespace, walks, scripts, workers, transports, fairness, idle)
+    for scenario in (
+        proxies,
+        policy,
+        namespace,
+        walks,
+        scripts,
+        workers,
+        transports,
+        fairness,
+        idle,
+    )
 }
 
 

@@ -19,6 +19,7 @@ fn loading_a_script_runs_none_of_it(kind: Kind) {
     for (n, rules) in users.iter().enumerate() {
         let mut user = proxy.user(&format!("user{n}"), rules);
         user.fails(["SCRIPT", "LOAD", hook], "");
+        user.fails(["SCRIPT", "LOAD", &hook.replace("1 end", "1\0do end")], "");
         let honest = "if ARGV[1] then return 'end' end -- end\nreturn [[end]]";
         assert_eq!(user.call(["SCRIPT", "LOAD", honest]).text().len(), 40);
     }
@@ -62,7 +63,10 @@ fn only_texts_that_compile_by_themselves_are_loaded() {
         let reply = tenant.call(["SCRIPT", "LOAD", &text]);
         match is_refused {
             true => assert!(reply.is_error(), "{text:?}"),
-            false => assert!(!reply.is_error_with("NOPERM"), "{text:?}"),
+            false => assert!(
+                text.contains('\0') || !reply.is_error_with("NOPERM"),
+                "{text:?}"
+            ),
         }
         loaded += usize::from(!is_refused);
     }

@@ -19,6 +19,8 @@ pub(super) fn closes_its_function(mut text: &[u8]) -> bool {
         }
         text = match (first, rest) {
             _ if !word.is_empty() => after_word,
+            // Behind a number Lua takes it for an exponent's mark, and swallows the next word.
+            (0, _) => return true,
             (b'-', [b'-', comment @ ..]) => after_long_string(comment).unwrap_or_else(|| {
                 &comment[comment.find_byteset("\r\n").unwrap_or(comment.len())..]
             }),

@@ -10,7 +10,7 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use super::registry::Registry;
-use super::scripts::ScriptCache;
+use super::scripts::{Placement, Presence, Script, ScriptCache};
 use super::tenancy::Tenancy;
 use crate::acl::{Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
@@ -90,6 +90,7 @@ pub struct Gateway {
     pub learner: Arc<Learner>,
     /// `None` until the upstream has been reached once.
     pub facts: ArcSwapOption<UpstreamFacts>,
+    pub(super) presence: Presence,
     started: Instant,
     users: DashMap<Name, Arc<UserRecord>>,
     tenancies: DashMap<Namespace, Arc<Tenancy>>,
@@ -109,6 +110,7 @@ impl Gateway {
             registry: Arc::default(),
             learner: Arc::default(),
             facts: ArcSwapOption::empty(),
+            presence: Presence::default(),
             started: now,
             users: DashMap::new(),
             writes_paused_until: AtomicU64::new(0),
@@ -148,6 +150,11 @@ impl Gateway {
             .entry(namespace.clone())
             .or_insert_with(new)
             .clone()
+    }
+
+    pub(super) fn placement(&self, script: &Script, namespace: &Namespace) -> Placement {
+        let is_apart = !self.services.abilities.has_one_script_cache;
+        (self.presence).placement(script, is_apart.then_some(namespace))
     }
 
     /// The upstream's number of databases; while that is unknown, the most that it could be.

@@ -47,23 +47,48 @@ fn all_tenants_share_one_script_at_the_upstream() {
 }
 
 #[test]
-fn what_the_upstream_has_lost_is_unknown_until_it_is_loaded_again() {
+fn what_the_upstream_has_lost_is_sent_again() {
     let (server, proxy) = stack(Kind::Valkey91);
     let mut shop = tenant(&proxy, "shop");
     let digest = load(&mut shop, COUNTER);
-    server.client().ok("SCRIPT FLUSH");
-    shop.is(["SCRIPT", "EXISTS", &digest], "[0]");
-    shop.fails(["EVALSHA", &digest, "0"], "NOSCRIPT");
-    load(&mut shop, COUNTER);
-    shop.is(["EVALSHA", &digest, "0"], "1");
+    for count in ["1", "2"] {
+        server.client().ok("SCRIPT FLUSH");
+        shop.is(["SCRIPT", "EXISTS", &digest], "[1]");
+        shop.is(["EVALSHA", &digest, "0"], count);
+    }
+    let before = server.calls("evalsha");
+    eventually("the digest is sent in place of the text", || {
+        shop.call(["EVALSHA", &digest, "0"]).integer();
+        server.calls("evalsha") > before
+    });
 }
 
 #[test]
-fn a_script_that_does_not_compile_is_not_known() {
+fn pushing_a_script_out_of_the_upstream_does_not_show_whether_another_runs_it() {
     let (_server, proxy) = stack(Kind::Valkey91);
     let mut shop = tenant(&proxy, "shop");
+    shop.is(["EVAL", COUNTER, "0"], "1");
+    for number in 0..510 {
+        shop.call(["EVAL", &format!("return {number}"), "0"])
+            .integer();
+    }
+    shop.is(["EVALSHA", &sha1_of(COUNTER), "0"], "2");
+}
+
+#[test]
+fn a_script_that_was_refused_is_not_known_though_another_has_loaded_it() {
+    let (_server, proxy) = stack(Kind::Redis62);
+    let mut shop = tenant(&proxy, "shop");
+    load(&mut tenant(&proxy, "blog"), COUNTER);
     shop.fails("SCRIPT LOAD 'not Lua'", "compiling");
-    shop.is(["SCRIPT", "EXISTS", &sha1_of("not Lua")], "[0]");
+    for (command, script) in [("EVAL", "not Lua"), ("EVAL_RO", COUNTER)] {
+        let digest = sha1_of(script);
+        shop.pipeline(&[
+            (&format!("{command} \"{script}\" 0"), "-ERR"),
+            (&format!("SCRIPT EXISTS {digest}"), "[0]"),
+            (&format!("EVALSHA {digest} 0"), "-NOSCRIPT"),
+        ]);
+    }
 }
 
 #[test]

@@ -113,7 +113,8 @@ impl Denial {
                 Wording::Because(BEYOND_NAMESPACE.into()),
             ),
             Failure::RunsWhenLoaded => {
-                let cause = "the script has an 'end' that closes no block of its own";
+                let cause = "the script has an 'end' that closes no block of its own, or a NUL \
+                             outside its strings and comments";
                 (Reason::Command, name, Wording::Because(cause.into()))
             }
             Failure::VettedFunction => {

@@ -4,6 +4,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use bstr::ByteSlice;
+
 use super::arguments::syntax_error;
 use super::walk::{Goal, Walk, is_readable};
 use crate::catalog::{Command, Flags, NamespaceVerb, ScriptForm};
@@ -17,6 +19,18 @@ use crate::resp::{Frame, OwnedRequest, Request, Value};
 
 /// Stands for a script that the namespace lacks, so that the upstream says so in its own words.
 const NO_SCRIPT: &[u8] = &[b'0'; 40];
+
+/// How `EVAL` fails before the server has compiled the script, and so without keeping it.
+const REFUSALS: [&str; 8] = [
+    "ERR Error compiling script",
+    "ERR unknown command",
+    "ERR Number of keys",
+    "ERR Invalid script shebang",
+    "ERR Unknown lua shebang",
+    "ERR Unexpected ",
+    "ERR Could not find scripting engine",
+    "CROSSSLOT",
+];
 
 pub(super) fn plan(
     verb: NamespaceVerb,
@@ -66,7 +80,7 @@ pub(super) fn plan(
             })
         }
         NamespaceVerb::LoadScript => {
-            let script = translated(request.arg(2), view);
+            let (script, _) = translated(request.arg(2), view);
             let plan = Plan::send(&[request.arg(0), request.arg(1), &script.real_text]);
             plan.via(Via::Script).then(move |run| {
                 accepted(run.answers).map_err(|_| run.edited(&Edit::Script(script.clone(), false)))?;
@@ -76,16 +90,7 @@ pub(super) fn plan(
                 (tenancy.scripts.lock().insert(script).then_some(digest)).ok_or_else(|| Value::error(error))
             })
         }
-        NamespaceVerb::ScriptsExist => {
-            let scripts: Vec<_> = request
-                .args_from(2)
-                .map(|digest| known(digest, view))
-                .collect();
-            let digests = scripts.iter().map(|one| real_digest(one.as_deref()));
-            Plan::ask(vec![OwnedRequest::of(
-                request.args_from(0).take(2).chain(digests),
-            )])
-        }
+        NamespaceVerb::ScriptsExist => scripts_exist(tenancy, request, view),
         NamespaceVerb::RunScript => run_script(tenancy, command, request, view),
     })
 }
@@ -122,22 +127,46 @@ fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
     }
 }
 
-fn known(digest: &[u8], view: &View<'_>) -> Option<Arc<Script>> {
-    let mut bytes = Digest::default();
-    hex::decode_to_slice(digest, &mut bytes).ok()?;
-    view.script(&bytes)
+fn digest_in(word: &[u8]) -> Option<Digest> {
+    let mut digest = Digest::default();
+    hex::decode_to_slice(word, &mut digest).ok()?;
+    Some(digest)
+}
+
+fn known(word: &[u8], view: &View<'_>) -> Option<Arc<Script>> {
+    view.script(&digest_in(word)?)
+}
+
+/// The namespace's cache gives the answer. The upstream's says which texts must be sent again.
+fn scripts_exist(tenancy: Arc<Tenancy>, request: Request<'_>, view: &View<'_>) -> Plan {
+    let scripts: Vec<_> = (request.args_from(2).map(|word| known(word, view))).collect();
+    let digests = scripts.iter().map(|one| real_digest(one.as_deref()));
+    let question = OwnedRequest::of(request.args_from(0).take(2).chain(digests));
+    Plan::ask(vec![question]).then(move |run| {
+        let (gateway, at_upstream) = (run.env.gateway, accepted(run.answers)?.items());
+        let answers = run.request.args_from(2).zip(at_upstream);
+        let answers = answers.map(|(word, at_upstream)| {
+            let script = digest_in(word).and_then(|digest| tenancy.scripts.lock().get(&digest));
+            if let Some(lost) = script.as_ref().filter(|_| at_upstream.integer() == Some(0)) {
+                (gateway.presence).note(gateway.placement(lost, &tenancy.namespace), None);
+            }
+            Value::Integer(script.is_some().into())
+        });
+        Ok(Value::Array(answers.collect()))
+    })
 }
 
 fn real_digest(script: Option<&Script>) -> &[u8] {
     script.map_or(NO_SCRIPT, |script| script.real_digest.as_bytes())
 }
 
-fn translated(text: &[u8], view: &mut View<'_>) -> Arc<Script> {
+/// With whether the namespace's cache has it.
+fn translated(text: &[u8], view: &mut View<'_>) -> (Arc<Script>, bool) {
     let (digest, catalog) = (digest_of(text), view.env.policy.catalog());
-    let cached = view
-        .script(&digest)
-        .filter(|script| script.is_current(catalog));
-    cached.unwrap_or_else(|| view.add_script(Script::new(digest, text, catalog)))
+    match (view.script(&digest)).filter(|script| script.is_current(catalog)) {
+        Some(script) => (script, !view.in_transaction),
+        None => (view.add_script(Script::new(digest, text, catalog)), false),
+    }
 }
 
 fn run_script(
@@ -147,18 +176,19 @@ fn run_script(
     view: &mut View<'_>,
 ) -> Plan {
     let has_text = command.script == Some(ScriptForm::Text);
-    let script = match has_text {
-        true => Some(translated(request.arg(1), view)),
-        false => known(request.arg(1), view),
+    let (script, is_cached) = match has_text.then(|| translated(request.arg(1), view)) {
+        Some((script, is_cached)) => (Some(script), is_cached),
+        None => (known(request.arg(1), view), true),
     };
-    // The text is sent where NOSCRIPT would leave half a transaction done, or where the script may
-    // never have been to the node.
-    let namespace = &tenancy.namespace;
-    let has_one_cache =
-        view.env.services().abilities.has_one_script_cache || namespace.is_hash_tag();
-    let text = script
-        .as_ref()
-        .filter(|_| has_text || view.in_transaction || !has_one_cache);
+    // The text is sent where NOSCRIPT would leave half a transaction done, or where the node may
+    // lack the script.
+    let (namespace, gateway) = (&tenancy.namespace, view.env.gateway);
+    let has_one_cache = gateway.services.abilities.has_one_script_cache || namespace.is_hash_tag();
+    let text = script.as_ref().filter(|script| {
+        let placement = gateway.placement(script, namespace);
+        let is_there = has_one_cache && gateway.presence.expect(placement, view.env.now);
+        has_text || view.in_transaction || !is_there
+    });
     let name: &[u8] = match (text.is_some(), command.flags.contains(Flags::READONLY)) {
         (true, false) => b"EVAL",
         (true, true) => b"EVAL_RO",
@@ -189,14 +219,15 @@ fn run_script(
     let is_mirrored =
         (view.principal.as_ref()).is_some_and(|user| !user.runs_unconfined(command, request));
     let edit = Edit::Script(script.clone(), is_mirrored);
-    if has_text && view.in_transaction {
-        return plan.then(move |run| {
-            tenancy.scripts.lock().insert(script);
-            Ok(run.edited(&edit))
-        });
-    } else if has_text {
-        // Now, since an `EVALSHA` may follow in the same pipeline.
-        tenancy.scripts.lock().insert(script);
+    if is_cached {
+        return plan.edited(edit);
     }
-    plan.edited(edit)
+    plan.then(move |run| {
+        let error = run.answers.first().and_then(|reply| reply.error());
+        let is_refusal = |error: &[u8]| REFUSALS.iter().any(|one| error.starts_with_str(one));
+        if !error.is_some_and(is_refusal) {
+            tenancy.scripts.lock().insert(script);
+        }
+        Ok(run.edited(&edit))
+    })
 }

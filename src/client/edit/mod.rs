@@ -42,8 +42,8 @@ pub(super) enum Edit {
     MirrorName,
     /// Takes the namespace's prefix off the names at this place, and in errors about groups.
     Strip(ReplyNames),
-    /// Makes the errors of a namespace's script speak of the client's text, and says whether it ran
-    /// as a mirror user.
+    /// Makes the errors of a namespace's script speak of the client's text, and notes that the
+    /// upstream has it. Says whether it ran as a mirror user.
     Script(Arc<Script>, bool),
     /// Edits the elements with these indexes, which ascend.
     Elements(Vec<(usize, Edit)>),
@@ -99,6 +99,10 @@ impl Edit {
         let reply = replies.first().copied().unwrap_or(Frame(&[]));
         let error = replies.iter().find(|reply| reply.error().is_some());
         let size: usize = replies.iter().map(|reply| reply.0.len()).sum();
+        if let (Self::Script(script, _), Some(tenancy)) = (self, tenancy) {
+            let placement = env.gateway.placement(script, &tenancy.namespace);
+            (env.gateway.presence).note(placement, error.is_none().then_some(env.now));
+        }
         // Most pushes stay as they are, and the others take what they need.
         let copies = match self {
             Self::Push => 0,

@@ -24,7 +24,7 @@ pub use decision::{
 };
 pub use edit::Edit;
 pub use explain::explain;
-pub use file::{Diagnostic, Parsed};
+pub use file::{Diagnostic, Parsed, decode};
 pub use glob::{can_begin_with, glob_matches, glob_matches_cheaply};
 pub use learn::Learner;
 pub use login::{Admission, Credential, LoginRefusal};

@@ -6,12 +6,15 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::logging::LogArgs;
-use super::values::{Switch, duration, request_size, secret, size, time_limit};
+use super::values::{Switch, duration, request_size, size, time_limit};
 use crate::acl::{Addresses, Isolation};
 use crate::client::ClientLimits;
-use crate::net::{ClientCertificates, ListenSpec, ServerOptions, Target, TlsOptions};
+use crate::net::{
+    ClientCertificates, ClientTls, ClientTlsFiles, Files, IdentityFiles, ListenSpec, NamedFile,
+    NetError, Password, PasswordFile, ServerOptions, Target, TlsOptions,
+};
 use crate::resp::ParseLimits;
-use crate::server::{self, Config, TokenOptions};
+use crate::server::{self, Config, Failure, TokenOptions};
 use crate::upstream::LinkSharing;
 
 const EXAMPLES: &str = "\
@@ -128,7 +131,7 @@ enum UserField {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Upstream")]
 struct UpstreamArgs {
-    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]; for TLS, rediss in place of redis
+    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]; for TLS, rediss in place of redis; valkey may stand for redis
     #[arg(
         long,
         env = "RESPGATE_UPSTREAM",
@@ -137,7 +140,7 @@ struct UpstreamArgs {
         hide_env_values = true
     )]
     upstream: String,
-    /// The upstream's password, in place of one in the URL
+    /// The upstream's password, in place of one in the URL; read again when it changes
     #[arg(long, env = "RESPGATE_UPSTREAM_PASSWORD_FILE", value_name = "FILE")]
     upstream_password_file: Option<PathBuf>,
     /// The longest wait with no progress; blocking commands are exempt, and 0 means no limit
@@ -176,6 +179,9 @@ struct UpstreamArgs {
         requires = "upstream_tls_cert_file"
     )]
     upstream_tls_key_file: Option<PathBuf>,
+    /// The name in the upstream's certificates [default: the host's, or one in the URL]
+    #[arg(long, env = "RESPGATE_UPSTREAM_TLS_SERVER_NAME", value_name = "NAME")]
+    upstream_tls_server_name: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -192,7 +198,7 @@ struct PolicyArgs {
         hide_env_values = true
     )]
     policy_store: Option<String>,
-    /// The store's password, in place of one in the URL
+    /// The store's password, in place of one in the URL; read again when it changes
     #[arg(
         long,
         env = "RESPGATE_POLICY_STORE_PASSWORD_FILE",
@@ -200,6 +206,14 @@ struct PolicyArgs {
         requires = "policy_store"
     )]
     policy_store_password_file: Option<PathBuf>,
+    /// The name in the store's certificates [default: the host's, or one in the URL]
+    #[arg(
+        long,
+        env = "RESPGATE_POLICY_STORE_TLS_SERVER_NAME",
+        value_name = "NAME",
+        requires = "policy_store"
+    )]
+    policy_store_tls_server_name: Option<String>,
     /// Whether commands that name no key (KEYS, FLUSHALL) are confined too
     #[arg(
         long,
@@ -323,7 +337,7 @@ struct LimitArgs {
 
 pub(super) fn run(args: Args) -> ExitCode {
     args.log.start();
-    match args.into_config().map_err(Into::into).and_then(server::run) {
+    match args.into_config().and_then(server::run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             tracing::error!("{error}");
@@ -333,7 +347,7 @@ pub(super) fn run(args: Args) -> ExitCode {
 }
 
 impl Args {
-    fn into_config(self) -> Result<Config, String> {
+    fn into_config(self) -> Result<Config, Failure> {
         let Self {
             listeners,
             upstream,
@@ -341,13 +355,8 @@ impl Args {
             limits,
             ..
         } = self;
-        let store = policy.policy_store.as_ref().map(|url| {
-            upstream.target(
-                "--policy-store",
-                url,
-                policy.policy_store_password_file.as_ref(),
-            )
-        });
+        let files = Files::default();
+        let (upstream_target, policy_store) = upstream.targets(&policy, &files)?;
         Ok(Config {
             tls: listeners.tls(),
             listen: listeners.listen,
@@ -355,19 +364,16 @@ impl Args {
             http: listeners.http,
             http_hosts: listeners.http_host,
             workers: listeners.workers.get().into(),
-            upstream: upstream.target(
-                "--upstream",
-                &upstream.upstream,
-                upstream.upstream_password_file.as_ref(),
-            )?,
+            files,
+            upstream: upstream_target,
             upstream_timeout: upstream.upstream_timeout,
             link_sharing: upstream.share_links,
             script_mirrors: policy.script_mirrors == Switch::Yes,
             acl_file: policy.acl_file,
-            policy_store: store.transpose()?,
+            policy_store,
             isolation: policy.isolation,
             all_channels_by_default: policy.acl_pubsub_default == PubsubDefault::Allchannels,
-            tokens: policy.jwt_key.map(|key_file| TokenOptions {
+            tokens: named("--jwt-key", &policy.jwt_key).map(|key_file| TokenOptions {
                 key_file,
                 issuer: policy.jwt_issuer,
                 audience: policy.jwt_audience,
@@ -398,9 +404,11 @@ impl Args {
 impl ListenerArgs {
     fn tls(&self) -> Option<TlsOptions> {
         Some(TlsOptions {
-            cert_file: self.tls_cert_file.clone()?,
-            key_file: self.tls_key_file.clone()?,
-            ca_file: self.tls_ca_cert_file.clone(),
+            identity: IdentityFiles {
+                certificate: named("--tls-cert-file", &self.tls_cert_file)?,
+                key: named("--tls-key-file", &self.tls_key_file)?,
+            },
+            authorities: named("--tls-ca-cert-file", &self.tls_ca_cert_file),
             client_certificates: match (self.tls_auth_clients, &self.tls_ca_cert_file) {
                 (Some(AuthClients::No), _) | (None, None) => ClientCertificates::No,
                 (Some(AuthClients::Optional), _) => ClientCertificates::Optional,
@@ -412,21 +420,63 @@ impl ListenerArgs {
 }
 
 impl UpstreamArgs {
-    fn target(
+    /// The upstream and the store, which share the Sentinels' login and the files for TLS.
+    fn targets(
         &self,
-        flag: &str,
-        url: &str,
-        password_file: Option<&PathBuf>,
-    ) -> Result<Target, String> {
+        policy: &PolicyArgs,
+        files: &Files,
+    ) -> Result<(Target, Option<Target>), Failure> {
+        let password = |flag, path| match named(flag, path) {
+            Some(file) => files.follow(PasswordFile(file)).map(Password::File),
+            None => Ok(Password::None),
+        };
+        let parse = |flag, url, options| {
+            Target::parse(url, options).map_err(|error| format!("{flag}: {error}"))
+        };
+        let mut urls = policy.policy_store.iter().chain([&self.upstream]);
+        let needs_tls = urls.any(|url| Target::needs_tls(url));
         let options = ServerOptions {
-            password: secret(password_file.map(PathBuf::as_path))?,
+            password: password("--upstream-password-file", &self.upstream_password_file)?,
             sentinel_user: self.sentinel_user.clone(),
-            sentinel_password: secret(self.sentinel_password_file.as_deref())?,
-            ca_file: self.upstream_tls_ca_cert_file.clone(),
-            cert_file: self.upstream_tls_cert_file.clone(),
-            key_file: self.upstream_tls_key_file.clone(),
+            sentinel_password: password("--sentinel-password-file", &self.sentinel_password_file)?,
+            tls: needs_tls.then(|| self.tls(files)).transpose()?,
+            server_name: self.upstream_tls_server_name.clone(),
+            server_name_flag: "--upstream-tls-server-name",
             timeout: self.upstream_timeout,
         };
-        Target::parse(url, &options).map_err(|error| format!("{flag}: {error}"))
+        let store_options = ServerOptions {
+            password: password(
+                "--policy-store-password-file",
+                &policy.policy_store_password_file,
+            )?,
+            server_name: policy.policy_store_tls_server_name.clone(),
+            server_name_flag: "--policy-store-tls-server-name",
+            ..options.clone()
+        };
+        let store = policy.policy_store.as_deref();
+        let store = store.map(|url| parse("--policy-store", url, &store_options));
+        Ok((
+            parse("--upstream", &self.upstream, &options)?,
+            store.transpose()?,
+        ))
     }
+
+    fn tls(&self, files: &Files) -> Result<ClientTls, NetError> {
+        let certificate = named("--upstream-tls-cert-file", &self.upstream_tls_cert_file);
+        let key = named("--upstream-tls-key-file", &self.upstream_tls_key_file);
+        let recipe = ClientTlsFiles {
+            authorities: named(
+                "--upstream-tls-ca-cert-file",
+                &self.upstream_tls_ca_cert_file,
+            ),
+            identity: certificate
+                .zip(key)
+                .map(|(certificate, key)| IdentityFiles { certificate, key }),
+        };
+        ClientTls::load(recipe, files)
+    }
+}
+
+fn named(flag: &'static str, path: &Option<PathBuf>) -> Option<NamedFile> {
+    path.clone().map(|path| NamedFile { flag, path })
 }

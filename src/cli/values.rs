@@ -1,6 +1,5 @@
-//! Reads the values of flags: sizes, durations, switches and secrets.
+//! Reads the values of flags: sizes, durations and switches.
 
-use std::path::Path;
 use std::time::Duration;
 
 /// Offsets into a request are 32 bits wide.
@@ -44,22 +43,4 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
 /// Zero means no limit.
 pub(super) fn time_limit(text: &str) -> Result<Duration, String> {
     duration(text).map(|limit| if limit.is_zero() { LONGEST } else { limit })
-}
-
-/// The file's content, without the line ending that editors and `echo` add.
-pub(super) fn secret(path: Option<&Path>) -> Result<Option<Vec<u8>>, String> {
-    let read = |path: &Path| {
-        let bytes = std::fs::read(path)
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-        let line = bytes.strip_suffix(b"\n").unwrap_or(bytes);
-        match line.strip_suffix(b"\r").unwrap_or(line) {
-            [] => Err(format!(
-                "{} is empty, and should hold a password",
-                path.display()
-            )),
-            secret => Ok(secret.to_vec()),
-        }
-    };
-    path.map(read).transpose()
 }

@@ -80,7 +80,7 @@ impl Collector for Scrape {
 
 impl Scrape {
     #[rustfmt::skip]
-    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 14] {
+    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 16] {
         let context = &self.0.context;
         let stats = &context.audit.stats;
         [
@@ -97,6 +97,8 @@ impl Scrape {
             (Counter, "policy_reload_failures", "Loads that left the policy as it was.", stats.failed_reloads.load(Relaxed)),
             (Gauge, "policy_store_up", "1 if the policy store is reachable and in step.", stats.store_up.load(Relaxed)),
             (Gauge, "policy_store_revision", "The stored revision that is in force.", stats.store_revision.load(Relaxed)),
+            (Counter, "file_reloads", "Changes to password, certificate and key files that came into use.", context.files.reloads()),
+            (Counter, "file_reload_failures", "Changes to those files that could not be used.", context.files.failures()),
             (Counter, "audit_records_lost", "Audit records that were never written.", context.audit.lost_records()),
         ]
     }

@@ -21,7 +21,7 @@ use axum::routing::get;
 use crate::acl::{Learner, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::client::Registry;
-use crate::net::Listener;
+use crate::net::{Files, Listener};
 use crate::store::PolicyWriter;
 use failure::Failure;
 use sessions::Sessions;
@@ -35,6 +35,7 @@ pub struct Context {
     pub registry: Arc<Registry>,
     pub learner: Arc<Learner>,
     pub ready: Arc<dyn Fn() -> bool + Send + Sync>,
+    pub files: Files,
     /// The names by which the console may be reached, beside `localhost` and IP addresses.
     pub hosts: Vec<String>,
 }

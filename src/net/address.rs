@@ -1,9 +1,11 @@
 //! Where a server is, or where to listen.
 
-use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::{fmt, io};
+
+use tokio::net::lookup_host;
 
 use super::NetError;
 
@@ -44,6 +46,24 @@ impl Address {
         })
     }
 
+    /// The host's addresses as they are now. A Unix socket has none.
+    pub async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        let Self::Tcp { host, port } = self else {
+            return Ok(Vec::new());
+        };
+        let mut addresses: Vec<_> = lookup_host((host.as_str(), *port)).await?.collect();
+        addresses.dedup();
+        Ok(addresses)
+    }
+
+    /// `None` for a Unix socket.
+    pub(super) fn host(&self) -> Option<&str> {
+        match self {
+            Self::Tcp { host, .. } => Some(host),
+            Self::Unix(_) => None,
+        }
+    }
+
     pub(super) fn unix(path: impl Into<PathBuf>) -> Result<Self, NetError> {
         let path = path.into();
         if path.as_os_str().is_empty() {
@@ -74,10 +94,7 @@ pub struct ListenSpec {
 impl ListenSpec {
     /// `None` for a Unix socket.
     pub fn host(&self) -> Option<&str> {
-        match &self.address {
-            Address::Tcp { host, .. } => Some(host),
-            Address::Unix(_) => None,
-        }
+        self.address.host()
     }
 
     pub fn is_tls(&self) -> bool {

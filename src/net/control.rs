@@ -1,167 +1,159 @@
-//! A connection for the proxy's own questions to a server: RESP2, one at a time.
+//! A connection for the proxy's own questions to a server, which stays logged in.
+//!
+//! Hosts end a connection whose token has expired, so it logs in again when the password changes.
 
-use std::io;
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
-use redis_protocol::resp2::decode::decode;
+use futures_util::future::BoxFuture;
 use redis_protocol::resp2::types::OwnedFrame;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
 
-use super::{Address, NetError, Stream};
-use crate::resp::{BadReply, Frame, Scanner, write_command};
+use super::wire::Wire;
+use super::{Dialer, NetError, Stream};
 
-/// The decoder recurses. `COMMAND`, the deepest real reply, has eight levels.
-const MAX_DEPTH: usize = 32;
-const MAX_REPLY: usize = 1 << 30;
-const READ_SIZE: usize = 4096;
+/// Between attempts with a password that the server does not know yet.
+const RETRY: Duration = Duration::from_secs(1);
+/// How often a silent subscriber checks whether the password has changed.
+const CHECK: Duration = Duration::from_millis(250);
 
 /// A connection for the proxy's own questions.
 pub struct Control {
-    stream: Stream,
-    address: Address,
-    timeout: Duration,
-    input: Vec<u8>,
-    scanner: Scanner,
-    scanned: usize,
-    /// Stays set when a call fails or is dropped, so that no later call takes its reply.
-    awaits_reply: bool,
+    wire: Wire,
+    dialer: Dialer,
+    /// Of the password that it is logged in with.
+    secret_version: u64,
+    /// The version that was last tried, and when.
+    last_attempt: Option<(u64, Instant)>,
+    mode: Mode,
+    /// A subscriber's successor, while it connects.
+    successor: JoinSet<Result<Self, NetError>>,
+}
+
+/// What the requests so far mean for logging in again.
+#[derive(Clone, PartialEq)]
+enum Mode {
+    Plain,
+    /// `AUTH` would be queued.
+    Transaction,
+    /// `AUTH` is not allowed, so a new connection repeats these requests and takes over.
+    Subscribed(Vec<Vec<Vec<u8>>>),
 }
 
 impl Control {
-    pub(super) fn new(stream: Stream, address: Address, timeout: Duration) -> Self {
+    pub(super) fn new(wire: Wire, dialer: Dialer, secret_version: u64) -> Self {
         Self {
-            stream,
-            address,
-            timeout,
-            input: Vec::new(),
-            scanner: Scanner::default(),
-            scanned: 0,
-            awaits_reply: false,
+            wire,
+            dialer,
+            secret_version,
+            last_attempt: None,
+            mode: Mode::Plain,
+            successor: JoinSet::new(),
         }
+    }
+
+    /// The socket address that it is connected to. `None` on a Unix socket.
+    pub fn peer(&self) -> Option<SocketAddr> {
+        self.wire.peer
     }
 
     /// An error reply is `Refused`, and only after that error is the connection still usable.
     pub async fn call(&mut self, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
-        match self.exchange(args).await {
-            Ok(OwnedFrame::Error(message)) => Err(NetError::Refused(message)),
-            Ok(reply) => Ok(reply),
-            Err(cause) => Err(self.lost(cause)),
+        if self.mode == Mode::Plain && self.starts_attempt() {
+            let outcome = Box::pin(self.dialer.login().perform(&mut self.wire)).await;
+            if let Some(version) = self.unless_refused(outcome) {
+                self.secret_version = version;
+                tracing::debug!(peer = ?self.peer(), "logged in again at {}", self.wire.address);
+            }
         }
+        let reply = self.wire.call(args).await;
+        self.mode.follow(args, reply.is_ok());
+        reply
     }
 
     /// Waits, without limit, for a message on a subscription. Dropping the wait loses nothing.
+    /// When the password changes, a message may come twice.
     pub async fn message(&mut self) -> Result<OwnedFrame, NetError> {
-        let message = self.receive(Duration::ZERO).await;
-        message.map_err(|cause| self.lost(cause))
+        loop {
+            if let Mode::Subscribed(requests) = self.mode.clone()
+                && self.successor.is_empty()
+                && self.starts_attempt()
+            {
+                let successor = self.subscribe_anew(requests);
+                self.successor.spawn(successor);
+            }
+            tokio::select! {
+                biased;
+                message = self.wire.message() => return message,
+                Some(Ok(outcome)) = self.successor.join_next() => {
+                    if let Some(successor) = self.unless_refused(outcome) {
+                        *self = successor;
+                    }
+                }
+                () = sleep(CHECK) => {}
+            }
+        }
     }
 
     pub fn into_stream(self) -> Stream {
-        self.stream
+        self.wire.into_stream()
     }
 
-    fn lost(&self, cause: io::Error) -> NetError {
-        let address = self.address.clone();
-        NetError::Lost { address, cause }
-    }
-
-    async fn exchange(&mut self, args: &[&[u8]]) -> io::Result<OwnedFrame> {
-        if std::mem::replace(&mut self.awaits_reply, true) {
-            return Err(io::Error::other("an earlier request was not answered"));
+    /// Whether it is time to log in again.
+    fn starts_attempt(&mut self) -> bool {
+        let version = self.dialer.secret_version();
+        let is_recent = |(tried, at): (u64, Instant)| tried == version && at.elapsed() < RETRY;
+        let is_due = version != self.secret_version && !self.last_attempt.is_some_and(is_recent);
+        if is_due {
+            self.last_attempt = Some((version, Instant::now()));
         }
-        let mut request = Vec::new();
-        write_command(&mut request, args);
-        for piece in request.chunks(1 << 16) {
-            within(self.timeout, self.stream.write_all(piece)).await?;
+        is_due
+    }
+
+    /// A failed attempt leaves the earlier login in force. A lost connection shows at its next use.
+    fn unless_refused<T>(&self, outcome: Result<T, NetError>) -> Option<T> {
+        if let Err(NetError::Login(problem)) = &outcome {
+            self.dialer.login().report_refusal(problem);
         }
-        within(self.timeout, self.stream.flush()).await?;
-        let reply = self.receive(self.timeout).await?;
-        self.awaits_reply = false;
-        Ok(reply)
+        outcome.ok()
     }
 
-    async fn receive(&mut self, timeout: Duration) -> io::Result<OwnedFrame> {
-        loop {
-            let step = self.scanner.scan(&self.input[self.scanned..]);
-            let step = step.map_err(io::Error::other)?;
-            self.scanned += step.taken;
-            if step.complete {
-                let rest = self.input.split_off(std::mem::take(&mut self.scanned));
-                let reply = std::mem::replace(&mut self.input, rest);
-                return decode_reply(&reply).map_err(io::Error::other);
+    fn subscribe_anew(
+        &self,
+        requests: Vec<Vec<Vec<u8>>>,
+    ) -> BoxFuture<'static, Result<Self, NetError>> {
+        let (dialer, address) = (self.dialer.clone(), self.wire.address.clone());
+        Box::pin(async move {
+            let mut successor = dialer.connect(&address).await?;
+            for request in &requests {
+                let args: Vec<_> = request.iter().map(Vec::as_slice).collect();
+                successor.call(&args).await?;
+                // Each further channel has a confirmation of its own.
+                for _ in 2..args.len() {
+                    successor.wire.reply().await?;
+                }
             }
-            if self.input.len() > MAX_REPLY {
-                return Err(io::Error::other("the reply is too long"));
-            }
-            self.input.reserve(READ_SIZE);
-            if within(timeout, self.stream.read_buf(&mut self.input)).await? == 0 {
-                return Err(io::Error::other("the server closed it"));
-            }
+            Ok(successor)
+        })
+    }
+}
+
+impl Mode {
+    fn follow(&mut self, args: &[&[u8]], is_accepted: bool) {
+        let is = |name: &str| {
+            let first = args.first();
+            first.is_some_and(|first| first.eq_ignore_ascii_case(name.as_bytes()))
+        };
+        let request = || args.iter().map(|arg| arg.to_vec()).collect();
+        let subscribes = is("SUBSCRIBE") || is("PSUBSCRIBE");
+        match self {
+            Self::Transaction if is("EXEC") || is("DISCARD") => *self = Self::Plain,
+            _ if !is_accepted => {}
+            Self::Plain if is("MULTI") => *self = Self::Transaction,
+            Self::Plain if subscribes => *self = Self::Subscribed(vec![request()]),
+            Self::Subscribed(requests) if subscribes => requests.push(request()),
+            _ => {}
         }
-    }
-}
-
-/// Gives up on `work` after `limit`, unless that is zero.
-pub(super) async fn within<T>(
-    limit: Duration,
-    work: impl Future<Output = io::Result<T>>,
-) -> io::Result<T> {
-    let wait = if limit.is_zero() {
-        Duration::MAX
-    } else {
-        limit
-    };
-    tokio::time::timeout(wait, work).await.unwrap_or_else(|_| {
-        let message = format!("no answer within {}", humantime::format_duration(limit));
-        Err(io::Error::new(io::ErrorKind::TimedOut, message))
-    })
-}
-
-fn decode_reply(reply: &[u8]) -> Result<OwnedFrame, BadReply> {
-    if !fits_depth(Frame(reply), MAX_DEPTH) {
-        return Err(BadReply);
-    }
-    let (frame, _) = decode(reply).ok().flatten().ok_or(BadReply)?;
-    Ok(frame)
-}
-
-fn fits_depth(frame: Frame<'_>, levels: usize) -> bool {
-    let fits = |element| levels > 0 && fits_depth(element, levels - 1);
-    frame.elements().into_iter().flatten().all(fits)
-}
-
-#[cfg(test)]
-mod tests {
-    use tokio::net::UnixStream;
-
-    use super::*;
-
-    fn pair() -> (Control, UnixStream) {
-        let (ours, theirs) = UnixStream::pair().unwrap();
-        let (address, timeout) = (Address::Unix("test".into()), Duration::from_millis(20));
-        (Control::new(Stream::Unix(ours), address, timeout), theirs)
-    }
-
-    #[test]
-    fn a_deeply_nested_reply_is_refused() {
-        let nested = |depth| "*1\r\n".repeat(depth) + ":1\r\n";
-        assert!(decode_reply(nested(MAX_DEPTH).as_bytes()).is_ok());
-        assert_eq!(decode_reply(nested(100_000).as_bytes()), Err(BadReply));
-    }
-
-    #[tokio::test]
-    async fn an_error_reply_leaves_the_connection_usable() {
-        let (mut control, mut server) = pair();
-        server.write_all(b"-ERR no\r\n:7\r\n").await.unwrap();
-        let refused = control.call(&[b"A"]).await;
-        assert!(matches!(refused, Err(NetError::Refused(text)) if text == "ERR no"));
-        assert_eq!(control.call(&[b"B"]).await.unwrap(), OwnedFrame::Integer(7));
-    }
-
-    #[tokio::test]
-    async fn a_late_reply_answers_no_other_call() {
-        let (mut control, mut server) = pair();
-        assert!(control.call(&[b"A"]).await.is_err());
-        server.write_all(b":1\r\n").await.unwrap();
-        assert!(control.call(&[b"B"]).await.is_err());
     }
 }

@@ -1,63 +1,38 @@
 //! Connects to a server and logs in.
 
 use std::io;
-use std::path::PathBuf;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpStream, UnixStream};
 
-use super::control::within;
+use super::login::Login;
+use super::race::Race;
 use super::stream::tune;
-use super::tls::ClientTls;
-use super::{Address, Control, NetError, Stream};
+use super::tls::Connector;
+use super::wire::{Wire, within};
+use super::{Address, Control, Credentials, NetError, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// What a server says before it hangs up on a new connection, whoever that is.
-const TURNED_AWAY: [&str; 2] = ["ERR max number of clients", "DENIED"];
-
-/// What the flags add to a server's URL.
-#[derive(Clone, Default)]
-pub struct ServerOptions {
-    pub password: Option<Vec<u8>>,
-    pub sentinel_user: Option<String>,
-    pub sentinel_password: Option<Vec<u8>>,
-    /// Without it, the system's certificate authorities are trusted.
-    pub ca_file: Option<PathBuf>,
-    pub cert_file: Option<PathBuf>,
-    pub key_file: Option<PathBuf>,
-    /// The longest wait with no progress on a control connection. Zero means no limit.
-    pub timeout: Duration,
-}
-
-/// A login for a server.
-#[derive(Clone)]
-pub(super) struct Credentials {
-    pub user: Option<Vec<u8>>,
-    pub password: Option<Vec<u8>>,
-}
 
 /// Connects to servers, and logs in.
 #[derive(Clone)]
 pub struct Dialer {
-    credentials: Arc<Credentials>,
-    tls: Option<Arc<ClientTls>>,
+    login: Login,
+    tls: Option<Arc<Connector>>,
     timeout: Duration,
+    race: Arc<Race>,
 }
 
 impl Dialer {
-    pub(super) fn new(
-        credentials: Credentials,
-        tls: bool,
-        options: &ServerOptions,
-    ) -> Result<Self, NetError> {
-        let tls = tls.then(|| ClientTls::load(options)).transpose()?;
-        Ok(Self {
-            credentials: Arc::new(credentials),
+    pub(super) fn new(login: Login, tls: Option<Connector>, timeout: Duration) -> Self {
+        Self {
+            login,
             tls: tls.map(Arc::new),
-            timeout: options.timeout,
-        })
+            timeout,
+            race: Arc::default(),
+        }
     }
 
     pub fn with_timeout(&self, timeout: Duration) -> Self {
@@ -67,15 +42,23 @@ impl Dialer {
         }
     }
 
-    pub(super) fn with_credentials(mut self, credentials: Credentials) -> Self {
-        self.credentials = Arc::new(credentials);
-        self
+    pub(super) fn with_login(self, login: Login) -> Self {
+        Self { login, ..self }
     }
 
-    /// The user and the password.
-    pub fn credentials(&self) -> (Option<&[u8]>, Option<&[u8]>) {
-        let Credentials { user, password } = &*self.credentials;
-        (user.as_deref(), password.as_deref())
+    pub(super) fn login(&self) -> &Login {
+        &self.login
+    }
+
+    /// The user and the password, as they are now.
+    pub fn credentials(&self) -> Credentials {
+        self.login.credentials()
+    }
+
+    /// Differs after the password has changed. It costs one atomic load.
+    #[inline]
+    pub fn secret_version(&self) -> u64 {
+        self.login.version()
     }
 
     pub fn is_tls(&self) -> bool {
@@ -84,65 +67,134 @@ impl Dialer {
 
     /// Resolves the name anew, connects, and logs in with one round trip.
     pub async fn connect(&self, address: &Address) -> Result<Control, NetError> {
+        match address {
+            Address::Unix(path) => {
+                let open = async { UnixStream::connect(path).await.map(Stream::Unix) };
+                // Boxed, or every future that connects would carry its kilobytes.
+                Box::pin(self.enter(address, None, open)).await
+            }
+            Address::Tcp { host, .. } => {
+                let peers = self.in_time(address, address.resolve()).await?;
+                self.connect_any(address, host, peers).await
+            }
+        }
+    }
+
+    async fn connect_any(
+        &self,
+        address: &Address,
+        host: &str,
+        peers: Vec<SocketAddr>,
+    ) -> Result<Control, NetError> {
+        let attempt = |peer| Box::pin(self.enter(address, Some(peer), self.open(host, peer)));
+        let outcome = self.race.run(peers, attempt).await;
+        let outcome = outcome.ok_or_else(|| NetError::Connect {
+            address: address.clone(),
+            cause: io::Error::other("the name has no address"),
+        })?;
+        match (outcome, &self.tls) {
+            (Err(error), Some(tls)) => Err(tls.explain(error).await),
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn open(&self, host: &str, peer: SocketAddr) -> io::Result<Stream> {
+        let socket = TcpStream::connect(peer).await?;
+        tune(&socket)?;
+        match &self.tls {
+            Some(tls) => Box::pin(tls.connect(host, socket)).await,
+            None => Ok(Stream::Tcp(socket)),
+        }
+    }
+
+    async fn enter(
+        &self,
+        address: &Address,
+        peer: Option<SocketAddr>,
+        open: impl Future<Output = io::Result<Stream>>,
+    ) -> Result<Control, NetError> {
+        let stream = self.in_time(address, open).await?;
+        let mut wire = Wire::new(stream, address.clone(), peer, self.timeout);
+        let version = self.login.perform(&mut wire).await?;
+        Ok(Control::new(wire, self.clone(), version))
+    }
+
+    async fn in_time<T>(
+        &self,
+        address: &Address,
+        step: impl Future<Output = io::Result<T>>,
+    ) -> Result<T, NetError> {
         let limit = match self.timeout {
             Duration::ZERO => CONNECT_TIMEOUT,
             timeout => timeout.min(CONNECT_TIMEOUT),
         };
-        let opened = within(limit, self.open(address)).await;
-        let stream = opened.map_err(|cause| NetError::Connect {
-            address: address.clone(),
-            cause,
-        })?;
-        let mut control = Control::new(stream, address.clone(), self.timeout);
-        self.log_in(&mut control, address).await?;
-        Ok(control)
-    }
-
-    async fn open(&self, address: &Address) -> io::Result<Stream> {
-        match address {
-            Address::Unix(path) => UnixStream::connect(path).await.map(Stream::Unix),
-            Address::Tcp { host, port } => {
-                let socket = TcpStream::connect((host.as_str(), *port)).await?;
-                tune(&socket)?;
-                match &self.tls {
-                    // Boxed, or every future that connects would carry a TLS session's kilobytes.
-                    Some(tls) => Box::pin(tls.connect(host, socket)).await,
-                    None => Ok(Stream::Tcp(socket)),
-                }
-            }
-        }
-    }
-
-    async fn log_in(&self, control: &mut Control, address: &Address) -> Result<(), NetError> {
-        let request: &[&[u8]] = match self.credentials() {
-            (None | Some(b"default"), None) => &[b"PING"],
-            // Redis 5 knows only this form.
-            (None | Some(b"default"), Some(password)) => &[b"AUTH", password],
-            (Some(user), password) => &[b"AUTH", user, password.unwrap_or_default()],
-        };
-        let reply = match control.call(request).await {
-            Err(NetError::Refused(reply)) => reply,
-            other => return other.map(drop),
-        };
-        let is_any = |starts: &[&str]| starts.iter().any(|start| reply.starts_with(start));
-        let sent_password = request.len() > 1;
-        if is_any(&TURNED_AWAY) || (sent_password && is_any(&["BUSY", "LOADING"])) {
-            return Err(NetError::Connect {
+        within(limit, step)
+            .await
+            .map_err(|cause| NetError::Connect {
                 address: address.clone(),
-                cause: io::Error::other(reply),
-            });
-        }
-        // The server's own words are left out, because some errors quote the arguments.
-        let problem = match sent_password {
-            false if is_any(&["NOAUTH"]) => "needs a password, and none was given",
-            // Servers check the login first, so BUSY, LOADING or NOPERM means that we are in.
-            false => return Ok(()),
-            true if is_any(&["ERR Client sent AUTH", "ERR AUTH <password> called"]) => {
-                "has no password, but one was given"
+                cause,
+            })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::{TcpListener, TcpSocket};
+
+    use super::*;
+    use crate::net::Password;
+
+    async fn answering(reply: &'static str) -> SocketAddr {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(async move {
+            let mut open = Vec::new();
+            while let Ok((mut socket, _)) = listener.accept().await {
+                socket.write_all(reply.as_bytes()).await.unwrap();
+                open.push(socket);
             }
-            true if is_any(&["ERR wrong number"]) => "has no users: give only a password",
-            true => "refused the login: wrong user name or password",
-        };
-        Err(NetError::Login(format!("{address} {problem}")))
+        });
+        address
+    }
+
+    fn bound() -> TcpSocket {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        socket
+    }
+
+    /// It would wait for ever for a login's reply.
+    fn dialer() -> Dialer {
+        let (user, password) = (None, Password::None);
+        Dialer::new(Login { user, password }, None, Duration::ZERO)
+    }
+
+    async fn reach(dialer: &Dialer, peers: &[SocketAddr]) -> Result<SocketAddr, NetError> {
+        let address = Address::tcp("name:1", None).unwrap();
+        let control = dialer.connect_any(&address, "name", peers.to_vec()).await?;
+        Ok(control.peer().unwrap())
+    }
+
+    #[tokio::test]
+    async fn silent_addresses_are_overtaken_and_then_tried_last() {
+        // With its queue full, a listener drops what comes, as a dead path does.
+        let dead = bound().listen(0).unwrap();
+        let dead_address = dead.local_addr().unwrap();
+        let _queued = TcpStream::connect(dead_address).await.unwrap();
+        let frozen = bound().listen(8).unwrap();
+        let live = answering("+PONG\r\n").await;
+        let (dialer, peers) = (dialer(), [dead_address, frozen.local_addr().unwrap(), live]);
+        assert_eq!(reach(&dialer, &peers).await.unwrap(), live);
+        assert_eq!(dialer.race.in_order(peers.to_vec())[0], live);
+    }
+
+    #[tokio::test]
+    async fn the_error_is_that_of_the_address_that_answered() {
+        let closed = [bound(), bound()];
+        let [first, last] = [0, 1].map(|n| closed[n].local_addr().unwrap());
+        let full = answering("-ERR max number of clients reached\r\n").await;
+        let error = reach(&dialer(), &[first, full, last]).await.unwrap_err();
+        assert!(error.to_string().contains("max number"), "{error}");
     }
 }

@@ -1,9 +1,8 @@
 //! What can go wrong on the way to a server, or when opening a listener.
 
 use std::io;
-use std::path::PathBuf;
 
-use super::Address;
+use super::{Address, NamedFile};
 
 /// No message holds a password, or any part of a URL that could be one.
 #[derive(Debug, thiserror::Error)]
@@ -22,8 +21,8 @@ pub enum NetError {
     NoPrimary { name: String, cause: String },
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: Address, cause: io::Error },
-    #[error("cannot use {} for TLS: {cause}", file.display())]
-    TlsFile { file: PathBuf, cause: String },
+    #[error("cannot use {file}: {cause}")]
+    File { file: NamedFile, cause: String },
     #[error("cannot set up TLS: {0}")]
     Tls(#[from] rustls::Error),
     /// A URL, an address or a combination of options that makes no sense.

@@ -31,7 +31,7 @@ struct Entrance {
     name: Arc<str>,
     /// As bound, with its scheme.
     address: String,
-    tls: Option<Arc<ServerTls>>,
+    tls: Option<ServerTls>,
     balancers: Option<Addresses>,
 }
 
@@ -40,7 +40,7 @@ impl Listener {
     /// PROXY header.
     pub async fn bind(
         spec: &ListenSpec,
-        tls: Option<Arc<ServerTls>>,
+        tls: Option<ServerTls>,
         balancers: Option<Addresses>,
     ) -> Result<Self, NetError> {
         let tls = tls.filter(|_| spec.is_tls());

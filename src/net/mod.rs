@@ -1,25 +1,35 @@
-//! Sockets, TLS, server URLs and control connections.
+//! Sockets, TLS, server URLs, control connections, and the files of secrets.
 
 mod address;
 mod control;
 mod dialer;
 mod error;
 mod file_stamp;
+mod files;
 mod listener;
+mod login;
+mod password;
 mod proxy_header;
+mod race;
 mod sentinel;
 mod stream;
 mod target;
 mod tls;
+mod wire;
 
 pub use address::{Address, ListenSpec};
 pub use control::Control;
-pub use dialer::{Dialer, ServerOptions};
+pub use dialer::Dialer;
 pub use error::NetError;
 pub use file_stamp::FileStamp;
+pub use files::{Contents, Files, NamedFile, Recipe};
 pub use listener::{Accepted, Arrival, Listener};
+pub use login::{Credentials, Password};
+pub use password::PasswordFile;
 pub use proxy_header::ProxyHeader;
 pub use sentinel::Sentinels;
 pub use stream::Stream;
-pub use target::{Layout, Target};
-pub use tls::{ClientCertificates, ServerTls, TlsOptions};
+pub use target::{Layout, ServerOptions, Target};
+pub use tls::{
+    ClientCertificates, ClientTls, ClientTlsFiles, IdentityFiles, ServerTls, TlsOptions,
+};

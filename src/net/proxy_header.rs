@@ -9,6 +9,9 @@ use tokio::net::TcpStream;
 
 const TEXT_PREFIX: &[u8] = b"PROXY ";
 const MAX_TEXT_LENGTH: usize = 107;
+const FIXED_BINARY_LENGTH: usize = 16;
+/// Version 2, and the command with which a balancer speaks for itself.
+const LOCAL: u8 = 0x20;
 
 /// Why a PROXY header is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,14 +67,20 @@ impl ProxyHeader {
     }
 
     fn parse_binary(input: &[u8]) -> Result<Option<Self>, BadProxyHeader> {
+        // Only the length of a LOCAL header counts, whatever family it names.
+        if let Some([LOCAL, _, high, low, ..]) = input.strip_prefix(v2::PROTOCOL_PREFIX) {
+            let length = FIXED_BINARY_LENGTH + usize::from(u16::from_be_bytes([*high, *low]));
+            let endpoints = None;
+            return Ok((input.len() >= length).then_some(Self { length, endpoints }));
+        }
         let header = match v2::Header::try_from(input) {
             Ok(header) => header,
             Err(error) if error.is_incomplete() => return Ok(None),
             Err(_) => return Err(BadProxyHeader),
         };
-        let endpoints = match (header.command, header.addresses) {
-            (v2::Command::Proxy, v2::Addresses::IPv4(pair)) => endpoints!(pair),
-            (v2::Command::Proxy, v2::Addresses::IPv6(pair)) => endpoints!(pair),
+        let endpoints = match header.addresses {
+            v2::Addresses::IPv4(pair) => endpoints!(pair),
+            v2::Addresses::IPv6(pair) => endpoints!(pair),
             _ => None,
         };
         let length = header.len();
@@ -119,6 +128,11 @@ mod tests {
             (b"PROXY UNKNOWN\r\n".to_vec(), None),
             (binary(0x21), Some("10.0.0.7:9")),
             (binary(0x20), None),
+            ([v2::PROTOCOL_PREFIX, &[0x20, 0x11, 0, 0]].concat(), None),
+            (
+                [v2::PROTOCOL_PREFIX, &[0x20, 0x21, 0, 3, 4, 0, 0]].concat(),
+                None,
+            ),
         ] {
             for cut in 0..header.len() {
                 assert_eq!(ProxyHeader::parse(&header[..cut]), Ok(None));

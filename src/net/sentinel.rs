@@ -12,7 +12,7 @@ use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::dialer::Credentials;
+use super::login::Login;
 use super::{Address, Control, Dialer, NetError, ServerOptions};
 
 /// Short, so that one dead machine does not hold up the search.
@@ -26,7 +26,7 @@ const POLL_WITHOUT_PRIMARY: Duration = Duration::from_millis(200);
 pub struct Sentinels {
     pub(super) addresses: Vec<Address>,
     pub(super) name: String,
-    credentials: Credentials,
+    login: Login,
 }
 
 /// Which server one Sentinel holds to be the primary.
@@ -41,14 +41,14 @@ type Claims = Vec<Result<Claim, String>>;
 
 impl Sentinels {
     pub(super) fn new(addresses: Vec<Address>, name: String, options: &ServerOptions) -> Self {
-        let credentials = Credentials {
-            user: options.sentinel_user.clone().map(String::into_bytes),
+        let login = Login {
+            user: (options.sentinel_user.as_ref()).map(|user| user.as_bytes().into()),
             password: options.sentinel_password.clone(),
         };
         Self {
             addresses,
             name,
-            credentials,
+            login,
         }
     }
 
@@ -146,7 +146,7 @@ impl Sentinels {
 
     async fn dial(&self, dialer: &Dialer, sentinel: &Address) -> Result<Control, NetError> {
         let dialer = dialer.with_timeout(ANSWER_TIMEOUT);
-        let dialer = dialer.with_credentials(self.credentials.clone());
+        let dialer = dialer.with_login(self.login.clone());
         dialer.connect(sentinel).await
     }
 

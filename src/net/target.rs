@@ -3,14 +3,31 @@
 use std::ffi::OsString;
 use std::fmt;
 use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
 
-use super::dialer::Credentials;
-use super::{Address, Dialer, NetError, Sentinels, ServerOptions};
+use super::login::Login;
+use super::tls::{Connector, ServerNames};
+use super::{Address, ClientTls, Dialer, NetError, Password, Sentinels};
 
 const REDIS_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
+
+/// What the flags add to a server's URL.
+#[derive(Clone, Default)]
+pub struct ServerOptions {
+    pub password: Password,
+    pub sentinel_user: Option<String>,
+    pub sentinel_password: Password,
+    /// Needed if `Target::needs_tls`.
+    pub tls: Option<ClientTls>,
+    /// The name in the servers' certificates, and the flag that gives it.
+    pub server_name: Option<String>,
+    pub server_name_flag: &'static str,
+    /// The longest wait with no progress on a control connection. Zero means no limit.
+    pub timeout: Duration,
+}
 
 /// A server or a group of servers, and the means to log in there.
 #[derive(Clone)]
@@ -29,24 +46,53 @@ pub enum Layout {
 }
 
 impl Target {
+    pub fn needs_tls(url: &str) -> bool {
+        split_scheme(url).is_ok_and(|(scheme, _)| scheme.starts_with("rediss"))
+    }
+
     pub fn parse(url: &str, options: &ServerOptions) -> Result<Self, NetError> {
-        let (scheme, rest) = match (url.split_once("://"), url.strip_prefix("unix:")) {
-            (Some((scheme, rest)), _) => (scheme.to_ascii_lowercase(), rest),
-            (None, Some(path)) => ("unix".to_owned(), path),
-            (None, None) => {
-                Address::tcp(url, None)?;
-                ("redis".to_owned(), url)
-            }
-        };
+        let (scheme, rest) = split_scheme(url)?;
         // The last `@` counts, so that a password may hold one. So may a socket's path.
         let (login, place) = match rest.rsplit_once('@') {
             Some(parts) if !rest.starts_with('/') => parts,
             _ => ("", rest),
         };
         let layout = layout(&scheme, place, options)?;
-        let credentials = credentials(login, options)?;
-        let dialer = Dialer::new(credentials, scheme.starts_with("rediss"), options)?;
+        let tls = options.tls.clone().filter(|_| Self::needs_tls(url));
+        if Self::needs_tls(url) && tls.is_none() {
+            return Err(NetError::Invalid("TLS is not set up"));
+        }
+        let names = server_names(&layout, options);
+        let tls = tls.map(|tls| Connector { tls, names });
+        let dialer = Dialer::new(read_login(login, options)?, tls, options.timeout);
         Ok(Self { layout, dialer })
+    }
+}
+
+/// Valkey's schemes are given as Redis's.
+fn split_scheme(url: &str) -> Result<(String, &str), NetError> {
+    match (url.split_once("://"), url.strip_prefix("unix:")) {
+        (Some((scheme, rest)), _) => {
+            let scheme = scheme.to_ascii_lowercase();
+            Ok((scheme.replacen("valkey", "redis", 1), rest))
+        }
+        (None, Some(path)) => Ok(("unix".to_owned(), path)),
+        (None, None) => Address::tcp(url, None).map(|_| ("redis".to_owned(), url)),
+    }
+}
+
+fn server_names(layout: &Layout, options: &ServerOptions) -> ServerNames {
+    let addresses = match layout {
+        Layout::Single(address) => std::slice::from_ref(address),
+        Layout::Sentinel(sentinels) => &sentinels.addresses,
+        Layout::Cluster(seeds) => seeds,
+    };
+    let hosts = addresses.iter().filter_map(Address::host);
+    ServerNames {
+        flag: options.server_name_flag,
+        chosen: options.server_name.clone(),
+        url_hosts: hosts.map(Into::into).collect(),
+        are_hosts_sentinels: matches!(layout, Layout::Sentinel(_)),
     }
 }
 
@@ -80,7 +126,7 @@ fn layout(scheme: &str, place: &str, options: &ServerOptions) -> Result<Layout, 
         _ => {
             return Err(NetError::Invalid(
                 "the URL's scheme must be redis, rediss, unix, redis+sentinel, rediss+sentinel, \
-                 redis+cluster or rediss+cluster",
+                 redis+cluster or rediss+cluster; valkey may stand for redis",
             ));
         }
     };
@@ -92,18 +138,20 @@ fn layout(scheme: &str, place: &str, options: &ServerOptions) -> Result<Layout, 
     }
 }
 
-fn credentials(login: &str, options: &ServerOptions) -> Result<Credentials, NetError> {
+fn read_login(login: &str, options: &ServerOptions) -> Result<Login, NetError> {
     let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    let given = |text: &str| (!text.is_empty()).then(|| decode(text));
-    if !password.is_empty() && options.password.is_some() {
-        return Err(NetError::Invalid(
-            "there is a password both in the URL and in a file: give only one",
-        ));
-    }
-    Ok(Credentials {
-        user: given(user),
-        password: given(password).or_else(|| options.password.clone()),
-    })
+    let given = |text: &str| (!text.is_empty()).then(|| decode(text).into());
+    let password = match (given(password), &options.password) {
+        (None, password) => password.clone(),
+        (Some(password), Password::None) => Password::Fixed(password),
+        _ => {
+            return Err(NetError::Invalid(
+                "there is a password both in the URL and in a file: give only one",
+            ));
+        }
+    };
+    let user = given(user);
+    Ok(Login { user, password })
 }
 
 fn decode(text: &str) -> Vec<u8> {
@@ -148,6 +196,9 @@ mod tests {
             ("unix:///run/a@b.sock", "unix:/run/a@b.sock"),
             ("unix://:p@/run/a%20b", "unix:/run/a b"),
             ("unix:a.sock", "unix:a.sock"),
+            ("valkey://:p@a", "a:6379"),
+            ("Valkey+cluster://a:1", "redis+cluster://a:1"),
+            ("valkey+sentinel://a:1/m", "redis+sentinel://a:1/m"),
             (
                 "redis+sentinel://:p@a,[::1]:2/main/0",
                 "redis+sentinel://a:26379,[::1]:2/main",
@@ -166,7 +217,8 @@ mod tests {
             ("redis://ann@h", Some("ann"), None),
         ] {
             let wanted = (user.map(str::as_bytes), password.map(str::as_bytes));
-            assert_eq!(parse(url).unwrap().dialer.credentials(), wanted);
+            let found = parse(url).unwrap().dialer.credentials();
+            assert_eq!((found.user.as_deref(), found.password.as_deref()), wanted);
         }
     }
 

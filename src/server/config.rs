@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::acl::{Addresses, Isolation};
 use crate::client::ClientLimits;
-use crate::net::{ListenSpec, Target, TlsOptions};
+use crate::net::{Files, ListenSpec, NamedFile, Target, TlsOptions};
 use crate::upstream::LinkSharing;
 
 /// How to run the proxy.
@@ -17,6 +17,8 @@ pub struct Config {
     pub http: Option<ListenSpec>,
     pub http_hosts: Vec<String>,
     pub workers: usize,
+    /// The files that are read again when they change.
+    pub files: Files,
 
     pub upstream: Target,
     pub upstream_timeout: Duration,
@@ -42,7 +44,7 @@ pub struct Config {
 
 /// How tokens are verified.
 pub struct TokenOptions {
-    pub key_file: PathBuf,
+    pub key_file: NamedFile,
     pub issuer: Option<String>,
     pub audience: Option<String>,
 }

@@ -18,4 +18,5 @@ mod worker;
 pub use config::{Config, TokenOptions};
 pub use run::run;
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+/// Why the proxy cannot start, or go on.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;

@@ -20,8 +20,6 @@ use crate::http;
 use crate::net::{Listener, ServerTls};
 use crate::store::AuditFile;
 
-/// How often certificates and token keys are looked at.
-const FILE_POLL: Duration = Duration::from_millis(500);
 /// How long removing the mirror users may delay the exit.
 const CLEAN_UP: Duration = Duration::from_secs(1);
 
@@ -45,12 +43,13 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     let (trail, audit_file) = opened.transpose()?.unzip();
     let audit = Arc::new(Audit::new(config.acllog_max_len, trail));
     let tokens = Arc::new(ArcSwapOption::empty());
-    let token_file = config
-        .tokens
-        .take()
-        .map(|options| TokenKeyFile::load(options, tokens.clone()));
-    let mut token_file = token_file.transpose()?;
-    let tls = config.tls.take().map(ServerTls::load).transpose()?;
+    if let Some(options) = config.tokens.take() {
+        let keys = tokens.clone();
+        config.files.follow(TokenKeyFile { options, keys })?;
+    }
+    let load_tls = |options| ServerTls::load(options, &config.files);
+    let tls = config.tls.take().map(load_tls).transpose()?;
+    tokio::spawn(config.files.clone().poll());
 
     super::allocator::fit_to(config.max_client_memory / config.workers as u64);
     let (mailboxes, receivers) = Mailboxes::new(config.workers);
@@ -63,7 +62,6 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     let background = tokio::spawn(supervise(shared.clone(), survey));
     tracing::info!("ready to accept connections");
 
-    let mut file_poll = tokio::time::interval(FILE_POLL);
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
@@ -73,13 +71,9 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
                 audit_file.iter().for_each(AuditFile::reopen);
                 let writer = shared.writer.clone();
                 tokio::spawn(async move { writer.reload().await });
+                tokio::spawn(config.files.clone().look_now());
             }
-            _ = file_poll.tick() => {}
         }
-        tls.iter().for_each(|tls| tls.reload_if_changed());
-        token_file
-            .iter_mut()
-            .for_each(TokenKeyFile::reload_if_changed);
     }
 
     tracing::info!("stopping: finishing the requests in flight");
@@ -97,7 +91,7 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
 /// Binds every address, and returns the tasks that accept on them.
 async fn listen(
     config: &Config,
-    tls: Option<&Arc<ServerTls>>,
+    tls: Option<&ServerTls>,
     shared: &Arc<Shared>,
 ) -> Result<JoinSet<()>, Failure> {
     let max_clients = affordable_clients(config.max_clients);
@@ -125,6 +119,7 @@ async fn listen(
             registry: shared.gateway.registry.clone(),
             learner: shared.gateway.learner.clone(),
             ready: Arc::new(move || upstream.is_ready()),
+            files: config.files.clone(),
             hosts: config
                 .http_hosts
                 .iter()

@@ -6,68 +6,49 @@ use arc_swap::ArcSwapOption;
 
 use super::TokenOptions;
 use crate::acl::TokenKeys;
-use crate::net::FileStamp;
+use crate::net::{Contents, NamedFile, NetError, Recipe};
 
-/// The file that `--jwt-key` names, and the keys in use.
+/// The file that `--jwt-key` names, and where its keys are put to use.
 pub(super) struct TokenKeyFile {
-    options: TokenOptions,
-    keys: Arc<ArcSwapOption<TokenKeys>>,
-    stamp: Option<FileStamp>,
+    pub options: TokenOptions,
+    pub keys: Arc<ArcSwapOption<TokenKeys>>,
 }
 
-impl TokenKeyFile {
-    pub fn load(
-        options: TokenOptions,
-        keys: Arc<ArcSwapOption<TokenKeys>>,
-    ) -> Result<Self, String> {
-        let stamp = FileStamp::of(&options.key_file);
-        let file = Self {
-            options,
-            keys,
-            stamp,
-        };
-        file.read().map(|_| file)
+impl Recipe for TokenKeyFile {
+    type Value = Arc<TokenKeys>;
+    const NAME: &'static str = "the token keys";
+    const KEPT: &'static str = "the previous keys stay in use";
+
+    fn files(&self) -> Vec<&NamedFile> {
+        vec![&self.options.key_file]
     }
 
-    pub fn reload_if_changed(&mut self) {
-        let stamp = FileStamp::of(&self.options.key_file);
-        if stamp != self.stamp {
-            self.stamp = stamp;
-            match self.read() {
-                Ok(keys) if keys.is_empty() => tracing::warn!(
-                    "reloaded the token keys: none can verify signatures, so no token is accepted"
-                ),
-                Ok(_) => tracing::info!("reloaded the token keys"),
-                Err(error) => tracing::error!("{error}; the previous keys stay in use"),
-            }
-        }
-    }
-
-    fn read(&self) -> Result<Arc<TokenKeys>, String> {
+    fn make(
+        &self,
+        contents: &Contents,
+        previous: Option<&Self::Value>,
+    ) -> Result<Self::Value, NetError> {
         let TokenOptions {
             key_file,
             issuer,
             audience,
         } = &self.options;
-        let unusable = |cause: &dyn std::fmt::Display| {
-            format!("cannot use --jwt-key {}: {cause}", key_file.display())
-        };
-        let bytes = std::fs::read(key_file).map_err(|error| unusable(&error))?;
-        let previous = self.keys.load_full();
         let keys = TokenKeys::parse(
-            &bytes,
-            previous.as_deref(),
+            contents.of(key_file)?,
+            previous.map(Arc::as_ref),
             issuer.as_deref(),
             audience.as_deref(),
         );
-        let keys = Arc::new(keys.map_err(|error| unusable(&error))?);
+        let keys = Arc::new(keys.map_err(|error| key_file.unusable(error))?);
         for cause in keys.passed_over() {
-            tracing::warn!(
-                "passing over a part of --jwt-key {}: {cause}",
-                key_file.display()
-            );
+            tracing::warn!("passing over a part of {key_file}: {cause}");
         }
         self.keys.store(Some(keys.clone()));
         Ok(keys)
+    }
+
+    fn caveat(keys: &Self::Value) -> Option<&'static str> {
+        let caveat = "none can verify signatures, so no token is accepted";
+        keys.is_empty().then_some(caveat)
     }
 }

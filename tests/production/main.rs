@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod certificates;
 mod faults;
+mod files;
 mod limits;
 mod shutdown;
 mod soak;

@@ -116,3 +116,12 @@ fn a_proxy_header_is_read_from_balancers_only_and_always() {
         assert_eq!(reply.as_deref(), expected, "{opening:?}");
     }
 }
+
+#[test]
+fn a_balancers_own_header_needs_no_addresses() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = behind_a_balancer(&server);
+    let mut balancer = Client::connect_from(BALANCER, proxy.address());
+    balancer.write(b"\r\n\r\n\0\r\nQUIT\n\x20\x11\0\0");
+    balancer.fails("AUTH office pw", "WRONGPASS");
+}

@@ -6,7 +6,8 @@ use crate::support::*;
 #[test]
 fn every_node_of_a_cluster_is_reached_over_tls() {
     let (cluster, authority) = (Cluster::start(Kind::Redis70), Authority::generate());
-    let served = authority.issue("redis");
+    // The nodes announce addresses, which it does not list.
+    let served = authority.issue_for("redis", &["localhost"]);
     let ports: Vec<_> = cluster.nodes.iter().map(|_| Port::reserve()).collect();
     for (node, port) in cluster.nodes.iter().zip(&ports) {
         let settings = authority.server_config(&served, port).replace('\n', " ");
@@ -21,6 +22,13 @@ fn every_node_of_a_cluster_is_reached_over_tls() {
     });
 
     let url = format!("rediss+cluster://{}", ports[0].address());
+    Proxy::over_tls(&url, &authority, &authority.issue("proxy"))
+        .flag("upstream-tls-server-name", "localhost")
+        .start()
+        .client()
+        .is("MGET t:{a} t:{b} t:{c}", "[nil nil nil]");
+
+    let url = format!("rediss+cluster://localhost:{}", ports[0].number);
     let proxy = Proxy::over_tls(&url, &authority, &authority.issue("proxy")).start();
     proxy.user("tenant", TENANT).pipeline(&[
         ("MSET t:{a} 1 t:{b} 2 t:{c} 3", "OK"),
@@ -38,7 +46,10 @@ fn every_node_of_a_cluster_is_reached_over_tls() {
 #[test]
 fn a_sentinel_and_its_primary_are_reached_over_tls() {
     let authority = Authority::generate();
-    let (served, shown) = (authority.issue("redis"), authority.issue("proxy"));
+    let (served, shown) = (
+        authority.issue_for("redis", &["localhost"]),
+        authority.issue("proxy"),
+    );
     let (primary_port, sentinel_port) = (Port::reserve(), Port::reserve());
     let config = authority.server_config(&served, &primary_port);
     let primary = Server::with(Kind::Redis70, &config);
@@ -48,7 +59,7 @@ fn a_sentinel_and_its_primary_are_reached_over_tls() {
         primary_port.number
     );
     let _sentinel = Server::with(Kind::Redis70, &config);
-    let url = format!("rediss+sentinel://{}/main", sentinel_port.address());
+    let url = format!("rediss+sentinel://localhost:{}/main", sentinel_port.number);
 
     let distrustful = Proxy::over_tls(&url, &Authority::generate(), &shown).start();
     distrustful.client().fails("SET k v", "not sent");
@@ -57,4 +68,12 @@ fn a_sentinel_and_its_primary_are_reached_over_tls() {
     let proxy = Proxy::over_tls(&url, &authority, &shown).start();
     proxy.client().is("SETNX k v", "1");
     primary.client().is("GET k", "v");
+
+    let url = format!("valkeys+sentinel://{}/main", sentinel_port.address());
+    let by_address = || Proxy::over_tls(&url, &authority, &shown);
+    by_address()
+        .start()
+        .wait_for_log("--upstream-tls-server-name");
+    let named = by_address().flag("upstream-tls-server-name", "localhost");
+    named.start().client().is("GET k", "v");
 }

@@ -15,7 +15,7 @@ use bstr::ByteSlice;
 pub use diagnostic::Diagnostic;
 pub(super) use document::Document;
 pub(super) use entry::reread_user;
-pub(super) use text::decode;
+pub use text::decode;
 
 use self::document::Loaded;
 use self::groups::Groups;

@@ -50,11 +50,11 @@ impl Link {
         let was = std::mem::replace(&mut self.state, wanted.clone());
         // A mirror may not be allowed any of this, so the proxy's own user does it.
         if was.mirror.is_some() {
-            let (user, password) = upstream.options.target.dialer.credentials();
+            let own = upstream.options.target.dialer.credentials();
             let login = [
                 &b"AUTH"[..],
-                user.unwrap_or(b"default"),
-                password.unwrap_or_default(),
+                own.user.as_deref().unwrap_or(b"default"),
+                own.password.as_deref().unwrap_or_default(),
             ];
             self.set_up(&login, Setup::Required("AUTH"), now);
         }

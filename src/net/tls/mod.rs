@@ -1,0 +1,31 @@
+//! TLS towards clients and towards servers.
+
+mod authorities;
+mod client;
+mod identity;
+mod names;
+mod pem;
+mod refusal;
+mod server;
+mod signatures;
+
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, ring};
+
+pub(super) use client::Connector;
+pub use client::{ClientTls, ClientTlsFiles};
+pub use identity::IdentityFiles;
+pub(super) use names::ServerNames;
+pub use server::{ClientCertificates, ServerTls, TlsOptions};
+
+const NAME: &str = "the TLS certificates";
+const KEPT: &str = "the previous certificates stay in use";
+
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with a plain C compiler"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}

@@ -1,0 +1,184 @@
+//! Requests to a server and its replies: RESP2, one at a time.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use redis_protocol::resp2::decode::decode;
+use redis_protocol::resp2::types::OwnedFrame;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::{Address, NetError, Stream};
+use crate::resp::{BadReply, Frame, Scanner, write_command};
+
+/// The decoder recurses. `COMMAND`, the deepest real reply, has eight levels.
+const MAX_DEPTH: usize = 32;
+const MAX_REPLY: usize = 1 << 30;
+const READ_SIZE: usize = 4096;
+
+/// A connection that knows nothing of logins.
+pub(super) struct Wire {
+    stream: Stream,
+    pub address: Address,
+    pub peer: Option<SocketAddr>,
+    timeout: Duration,
+    input: Vec<u8>,
+    scanner: Scanner,
+    scanned: usize,
+    /// Stays set when a call fails or is dropped, so that no later call takes its reply.
+    awaits_reply: bool,
+}
+
+impl Wire {
+    pub fn new(
+        stream: Stream,
+        address: Address,
+        peer: Option<SocketAddr>,
+        timeout: Duration,
+    ) -> Self {
+        Self {
+            stream,
+            address,
+            peer,
+            timeout,
+            input: Vec::new(),
+            scanner: Scanner::default(),
+            scanned: 0,
+            awaits_reply: false,
+        }
+    }
+
+    /// An error reply is `Refused`, and only after that error is the connection still usable.
+    pub async fn call(&mut self, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
+        match self.exchange(args).await {
+            Ok(OwnedFrame::Error(message)) => Err(NetError::Refused(message)),
+            Ok(reply) => Ok(reply),
+            Err(cause) => Err(self.lost(cause)),
+        }
+    }
+
+    /// Waits, without limit, for a message on a subscription. Dropping the wait loses nothing.
+    pub async fn message(&mut self) -> Result<OwnedFrame, NetError> {
+        let message = self.receive(Duration::ZERO).await;
+        message.map_err(|cause| self.lost(cause))
+    }
+
+    /// A further reply to the last request.
+    pub async fn reply(&mut self) -> Result<OwnedFrame, NetError> {
+        let reply = self.receive(self.timeout).await;
+        reply.map_err(|cause| self.lost(cause))
+    }
+
+    pub fn into_stream(self) -> Stream {
+        self.stream
+    }
+
+    fn lost(&self, cause: io::Error) -> NetError {
+        let address = self.address.clone();
+        NetError::Lost { address, cause }
+    }
+
+    async fn exchange(&mut self, args: &[&[u8]]) -> io::Result<OwnedFrame> {
+        if std::mem::replace(&mut self.awaits_reply, true) {
+            return Err(io::Error::other("an earlier request was not answered"));
+        }
+        let mut request = Vec::new();
+        write_command(&mut request, args);
+        for piece in request.chunks(1 << 16) {
+            within(self.timeout, self.stream.write_all(piece)).await?;
+        }
+        within(self.timeout, self.stream.flush()).await?;
+        let reply = self.receive(self.timeout).await?;
+        self.awaits_reply = false;
+        Ok(reply)
+    }
+
+    async fn receive(&mut self, timeout: Duration) -> io::Result<OwnedFrame> {
+        loop {
+            let step = self.scanner.scan(&self.input[self.scanned..]);
+            let step = step.map_err(io::Error::other)?;
+            self.scanned += step.taken;
+            if step.complete {
+                let rest = self.input.split_off(std::mem::take(&mut self.scanned));
+                let reply = std::mem::replace(&mut self.input, rest);
+                return decode_reply(&reply).map_err(io::Error::other);
+            }
+            if self.input.len() > MAX_REPLY {
+                return Err(io::Error::other("the reply is too long"));
+            }
+            self.input.reserve(READ_SIZE);
+            if within(timeout, self.stream.read_buf(&mut self.input)).await? == 0 {
+                return Err(io::Error::other("the server closed it"));
+            }
+        }
+    }
+}
+
+/// Gives up on `work` after `limit`, unless that is zero.
+pub(super) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let wait = if limit.is_zero() {
+        Duration::MAX
+    } else {
+        limit
+    };
+    tokio::time::timeout(wait, work).await.unwrap_or_else(|_| {
+        let message = format!("no answer within {}", humantime::format_duration(limit));
+        Err(io::Error::new(io::ErrorKind::TimedOut, message))
+    })
+}
+
+fn decode_reply(reply: &[u8]) -> Result<OwnedFrame, BadReply> {
+    if !fits_depth(Frame(reply), MAX_DEPTH) {
+        return Err(BadReply);
+    }
+    let (frame, _) = decode(reply).ok().flatten().ok_or(BadReply)?;
+    Ok(frame)
+}
+
+fn fits_depth(frame: Frame<'_>, levels: usize) -> bool {
+    let fits = |element| levels > 0 && fits_depth(element, levels - 1);
+    frame.elements().into_iter().flatten().all(fits)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::UnixStream;
+
+    use super::*;
+
+    fn pair() -> (Wire, UnixStream) {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let (address, timeout) = (Address::Unix("test".into()), Duration::from_millis(20));
+        (
+            Wire::new(Stream::Unix(ours), address, None, timeout),
+            theirs,
+        )
+    }
+
+    #[test]
+    fn a_deeply_nested_reply_is_refused() {
+        let nested = |depth| "*1\r\n".repeat(depth) + ":1\r\n";
+        assert!(decode_reply(nested(MAX_DEPTH).as_bytes()).is_ok());
+        assert_eq!(decode_reply(nested(100_000).as_bytes()), Err(BadReply));
+    }
+
+    #[tokio::test]
+    async fn an_error_reply_leaves_the_connection_usable() {
+        let (mut wire, mut server) = pair();
+        server.write_all(b"-ERR no\r\n:7\r\n").await.unwrap();
+        let refused = wire.call(&[b"A"]).await;
+        assert!(matches!(refused, Err(NetError::Refused(text)) if text == "ERR no"));
+        assert_eq!(wire.call(&[b"B"]).await.unwrap(), OwnedFrame::Integer(7));
+    }
+
+    #[tokio::test]
+    async fn a_late_reply_answers_no_other_call() {
+        let (mut wire, mut server) = pair();
+        assert!(wire.call(&[b"A"]).await.is_err());
+        server.write_all(b":1\r\n").await.unwrap();
+        assert!(wire.call(&[b"B"]).await.is_err());
+    }
+}

@@ -5,13 +5,16 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::ArgAction;
+use clap::builder::BoolishValueParser;
+
 use super::logging::LogArgs;
-use super::values::{Switch, duration, request_size, size, time_limit};
+use super::values::{Switch, duration, file_mode, request_size, size, time_limit};
 use crate::acl::{Addresses, Isolation};
 use crate::client::ClientLimits;
 use crate::net::{
-    ClientCertificates, ClientTls, ClientTlsFiles, Files, IdentityFiles, ListenSpec, NamedFile,
-    NetError, Password, PasswordFile, ServerOptions, Target, TlsOptions,
+    ClientCertificates, ClientTls, ClientTlsFiles, Files, IdentityFiles, ListenOptions, ListenSpec,
+    NamedFile, NetError, Password, PasswordFile, ServerOptions, Target, TlsOptions,
 };
 use crate::resp::ParseLimits;
 use crate::server::{self, Config, Failure, TokenOptions};
@@ -45,15 +48,20 @@ pub(super) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Listeners")]
 struct ListenerArgs {
-    /// Where clients connect: HOST:PORT, tls://HOST:PORT or unix:PATH. Repeat it, or separate with commas
+    /// Where clients connect: HOST:PORT, tls://HOST:PORT or unix:PATH. Repeat it, or separate with commas [default: the sockets that systemd passes, or 127.0.0.1:6380]
     #[arg(
         long,
         env = "RESPGATE_LISTEN",
         value_name = "[NAME=]ADDR",
-        default_value = "127.0.0.1:6380",
         value_delimiter = ','
     )]
     listen: Vec<ListenSpec>,
+    /// Let a new process listen beside this one, so that a restart refuses no connection
+    #[arg(long, env = "RESPGATE_REUSE_PORT", value_name = "SWITCH", num_args = 0..=1, default_value = "no", default_missing_value = "yes", value_parser = BoolishValueParser::new(), hide_possible_values = true, action = ArgAction::Set)]
+    reuse_port: bool,
+    /// The mode of Unix sockets, in octal, such as 660 [default: by the umask]
+    #[arg(long, env = "RESPGATE_UNIXSOCKETPERM", value_name = "MODE", value_parser = file_mode)]
+    unixsocketperm: Option<u32>,
     /// Event-loop threads
     #[arg(long, env = "RESPGATE_WORKERS", value_name = "N", default_value = "1")]
     workers: NonZeroU16,
@@ -359,9 +367,14 @@ impl Args {
         let (upstream_target, policy_store) = upstream.targets(&policy, &files)?;
         Ok(Config {
             tls: listeners.tls(),
-            listen: listeners.listen,
+            listen: ListenOptions {
+                clients: listeners.listen,
+                http: listeners.http,
+                reuses_port: listeners.reuse_port,
+                // As in Redis, 0 leaves it to the umask.
+                unix_mode: listeners.unixsocketperm.filter(|mode| *mode != 0),
+            },
             balancers: listeners.proxy_protocol_from,
-            http: listeners.http,
             http_hosts: listeners.http_host,
             workers: listeners.workers.get().into(),
             files,

@@ -1,4 +1,4 @@
-//! Reads the values of flags: sizes, durations and switches.
+//! Reads the values of flags: sizes, durations, switches and modes.
 
 use std::time::Duration;
 
@@ -43,4 +43,10 @@ pub(super) fn duration(text: &str) -> Result<Duration, String> {
 /// Zero means no limit.
 pub(super) fn time_limit(text: &str) -> Result<Duration, String> {
     duration(text).map(|limit| if limit.is_zero() { LONGEST } else { limit })
+}
+
+pub(super) fn file_mode(text: &str) -> Result<u32, String> {
+    let mode = u32::from_str_radix(text, 8).ok();
+    mode.filter(|mode| *mode <= 0o777)
+        .ok_or("expected an octal mode of at most 777, such as 660".into())
 }

@@ -11,6 +11,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -50,24 +51,36 @@ impl Seats {
     }
 }
 
-pub(super) async fn serve(listener: Listener, router: Router) {
+pub(super) async fn serve(mut listener: Listener, router: Router) {
     let seats = Arc::<Seats>::default();
     let mut connections = JoinSet::new();
+    let is_over = watch::Sender::new(false);
     loop {
         tokio::select! {
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok(accepted) => {
-                    connections.spawn(converse(accepted, router.clone(), seats.clone()));
+                Ok(Some(accepted)) => {
+                    let (router, seats) = (router.clone(), seats.clone());
+                    connections.spawn(converse(accepted, router, seats, is_over.subscribe()));
                 }
+                Ok(None) => break,
                 Err(_) => sleep(ACCEPT_PAUSE).await,
             }
         }
     }
+    listener.close().await;
+    is_over.send_replace(true);
+    while connections.join_next().await.is_some() {}
 }
 
-async fn converse(accepted: Accepted, router: Router, seats: Arc<Seats>) -> Option<()> {
+async fn converse(
+    accepted: Accepted,
+    router: Router,
+    seats: Arc<Seats>,
+    mut is_over: watch::Receiver<bool>,
+) -> Option<()> {
     let _seat = seats.take(accepted.source())?;
+    let _newcomer = accepted.newcomer.clone();
     let arrival = timeout(HEAD_TIMEOUT, accepted.establish())
         .await
         .ok()?
@@ -84,9 +97,11 @@ async fn converse(accepted: Accepted, router: Router, seats: Arc<Seats>) -> Opti
         .half_close(true)
         .serve_connection(TokioIo::new(arrival.stream), service);
     let mut connection = pin!(connection);
-    if timeout(LIFETIME, connection.as_mut()).await.is_err() {
-        connection.as_mut().graceful_shutdown();
-        let _ = timeout(LIFETIME, connection).await;
+    tokio::select! {
+        _ = connection.as_mut() => return Some(()),
+        _ = timeout(LIFETIME, is_over.changed()) => {}
     }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(LIFETIME, connection).await;
     Some(())
 }

@@ -17,6 +17,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::get;
+use futures_util::future::join_all;
 
 use crate::acl::{Learner, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
@@ -48,8 +49,8 @@ struct Site {
 
 type Shared = State<Arc<Site>>;
 
-/// Serves until it is dropped.
-pub async fn serve(listener: Listener, context: Context) {
+/// Returns when the listeners have been given up, and the last response is sent.
+pub async fn serve(listeners: Vec<Listener>, context: Context) {
     let api = api::routes(context.writer.max_size());
     let sessions = Sessions::default();
     let site = Arc::new(Site { context, sessions });
@@ -65,7 +66,8 @@ pub async fn serve(listener: Listener, context: Context) {
         .merge(console)
         .layer(from_fn(guard::every_request))
         .with_state(site);
-    connections::serve(listener, router).await;
+    let serve = |listener| connections::serve(listener, router.clone());
+    join_all(listeners.into_iter().map(serve)).await;
 }
 
 async fn readiness(State(site): Shared) -> (StatusCode, &'static str) {

@@ -92,6 +92,19 @@ pub struct ListenSpec {
 }
 
 impl ListenSpec {
+    pub(super) fn plain(address: Address) -> Self {
+        let (name, tls) = (None, false);
+        Self { name, address, tls }
+    }
+
+    /// The same listener, at the address that its socket has.
+    pub(super) fn at(&self, address: Address) -> Self {
+        Self {
+            address,
+            ..self.clone()
+        }
+    }
+
     /// `None` for a Unix socket.
     pub fn host(&self) -> Option<&str> {
         self.address.host()

@@ -21,6 +21,8 @@ pub enum NetError {
     NoPrimary { name: String, cause: String },
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: Address, cause: io::Error },
+    #[error("cannot use the inherited socket {socket}: {cause}")]
+    Inherited { socket: String, cause: String },
     #[error("cannot use {file}: {cause}")]
     File { file: NamedFile, cause: String },
     #[error("cannot set up TLS: {0}")]

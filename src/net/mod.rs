@@ -6,10 +6,9 @@ mod dialer;
 mod error;
 mod file_stamp;
 mod files;
-mod listener;
+mod listen;
 mod login;
 mod password;
-mod proxy_header;
 mod race;
 mod sentinel;
 mod stream;
@@ -23,10 +22,11 @@ pub use dialer::Dialer;
 pub use error::NetError;
 pub use file_stamp::FileStamp;
 pub use files::{Contents, Files, NamedFile, Recipe};
-pub use listener::{Accepted, Arrival, Listener};
+pub use listen::{
+    Accepted, Arrival, Inherited, ListenOptions, Listener, Newcomer, ProxyHeader, Sockets,
+};
 pub use login::{Credentials, Password};
 pub use password::PasswordFile;
-pub use proxy_header::ProxyHeader;
 pub use sentinel::Sentinels;
 pub use stream::Stream;
 pub use target::{Layout, ServerOptions, Target};

@@ -8,7 +8,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::mail::{Mail, Mailboxes};
 use crate::audit::Audit;
-use crate::net::{Accepted, Arrival, Listener};
+use crate::net::{Accepted, Arrival, Listener, Newcomer};
 
 /// Clients over the limit that can be told so at a time. Any more are just closed.
 const WAITING_FOR_REFUSAL: u64 = 16;
@@ -22,6 +22,7 @@ const LOG_PAUSE: Duration = Duration::from_secs(5);
 pub(super) struct ClientSlot {
     audit: Arc<Audit>,
     is_over_limit: bool,
+    _newcomer: Newcomer,
 }
 
 impl Drop for ClientSlot {
@@ -44,22 +45,25 @@ pub(super) fn affordable_clients(wanted: u64) -> u64 {
     affordable.min(wanted)
 }
 
+/// Returns when the listener has been given up.
 pub(super) async fn accept(
-    listener: Listener,
+    mut listener: Listener,
     max_clients: u64,
     audit: Arc<Audit>,
     mailboxes: Mailboxes,
 ) {
+    let address = listener.to_string();
     let mut last_logged: Option<Instant> = None;
     let mut complain = |cause: &dyn std::fmt::Display| {
         if last_logged.is_none_or(|last| last.elapsed() >= LOG_PAUSE) {
             last_logged = Some(Instant::now());
-            tracing::warn!("cannot take more clients on {listener}: {cause}");
+            tracing::warn!("cannot take more clients on {address}: {cause}");
         }
     };
     for worker in 0.. {
         let accepted = match listener.accept().await {
-            Ok(accepted) => accepted,
+            Ok(Some(accepted)) => accepted,
+            Ok(None) => return listener.close().await,
             Err(error) => {
                 complain(&error);
                 tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -70,6 +74,7 @@ pub(super) async fn accept(
         let client_slot = ClientSlot {
             audit: audit.clone(),
             is_over_limit: others >= max_clients,
+            _newcomer: accepted.newcomer.clone(),
         };
         if client_slot.is_over_limit {
             audit.stats.rejected_clients.fetch_add(1, Relaxed);

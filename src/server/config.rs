@@ -5,16 +5,15 @@ use std::time::Duration;
 
 use crate::acl::{Addresses, Isolation};
 use crate::client::ClientLimits;
-use crate::net::{Files, ListenSpec, NamedFile, Target, TlsOptions};
+use crate::net::{Files, ListenOptions, NamedFile, Target, TlsOptions};
 use crate::upstream::LinkSharing;
 
 /// How to run the proxy.
 pub struct Config {
-    pub listen: Vec<ListenSpec>,
+    pub listen: ListenOptions,
     pub tls: Option<TlsOptions>,
     /// Who may, and must, start with a PROXY header.
     pub balancers: Option<Addresses>,
-    pub http: Option<ListenSpec>,
     pub http_hosts: Vec<String>,
     pub workers: usize,
     /// The files that are read again when they change.

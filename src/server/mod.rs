@@ -9,6 +9,7 @@ mod config;
 mod connections;
 mod eviction;
 mod jobs;
+mod listening;
 mod mail;
 mod run;
 mod shared;

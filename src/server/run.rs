@@ -9,15 +9,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 
-use super::accept::{accept, affordable_clients};
+use super::listening::Listening;
 use super::mail::{Mail, Mailboxes};
 use super::shared::{Shared, assemble, supervise};
 use super::tokens::TokenKeyFile;
 use super::worker::Worker;
 use super::{Config, Failure};
 use crate::audit::Audit;
-use crate::http;
-use crate::net::{Listener, ServerTls};
+use crate::net::{Inherited, ServerTls};
 use crate::store::AuditFile;
 
 /// How long removing the mirror users may delay the exit.
@@ -25,13 +24,14 @@ const CLEAN_UP: Duration = Duration::from_secs(1);
 
 /// Serves until SIGTERM or SIGINT. An error means that the proxy could not start, or go on.
 pub fn run(config: Config) -> Result<(), Failure> {
+    let inherited = Inherited::take()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    let result = runtime.block_on(serve(config));
+    let result = runtime.block_on(serve(config, inherited));
     runtime.shutdown_background();
     result
 }
 
-async fn serve(mut config: Config) -> Result<(), Failure> {
+async fn serve(mut config: Config, inherited: Inherited) -> Result<(), Failure> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
@@ -54,7 +54,7 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     super::allocator::fit_to(config.max_client_memory / config.workers as u64);
     let (mailboxes, receivers) = Mailboxes::new(config.workers);
     let (shared, survey) = assemble(&config, audit, tokens, mailboxes).await?;
-    let mut listening = listen(&config, tls.as_ref(), &shared).await?;
+    let mut listening = Listening::start(&config, inherited, tls.as_ref(), &shared).await?;
     let mut workers = JoinSet::new();
     for (index, mailbox) in receivers.into_iter().enumerate() {
         workers.spawn(start_worker(index as u32, shared.clone(), mailbox)?);
@@ -77,59 +77,15 @@ async fn serve(mut config: Config) -> Result<(), Failure> {
     }
 
     tracing::info!("stopping: finishing the requests in flight");
-    listening.shutdown().await;
     let deadline = Instant::now() + config.shutdown_timeout;
+    listening.stop_accepting(config.shutdown_timeout).await;
     shared.mailboxes.broadcast(|| Mail::Stop(deadline));
-    workers.join_all().await;
+    tokio::join!(workers.join_all(), listening.finish_http());
     background.abort();
     let _ = background.await;
     let _ = tokio::time::timeout(CLEAN_UP, shared.upstream.remove_all_mirrors()).await;
     audit_file.into_iter().for_each(AuditFile::close);
     Ok(())
-}
-
-/// Binds every address, and returns the tasks that accept on them.
-async fn listen(
-    config: &Config,
-    tls: Option<&ServerTls>,
-    shared: &Arc<Shared>,
-) -> Result<JoinSet<()>, Failure> {
-    let max_clients = affordable_clients(config.max_clients);
-    let services = &shared.gateway.services;
-    let mut tasks = JoinSet::new();
-    for spec in &config.listen {
-        let listener = Listener::bind(spec, tls.cloned(), config.balancers.clone()).await?;
-        tracing::info!("listening on {listener}");
-        tasks.spawn(accept(
-            listener,
-            max_clients,
-            services.audit.clone(),
-            shared.mailboxes.clone(),
-        ));
-    }
-    if let Some(spec) = &config.http {
-        let listener = Listener::bind(spec, tls.cloned(), None).await?;
-        tracing::info!("serving HTTP on {listener}");
-        let upstream = shared.upstream.clone();
-        let context = http::Context {
-            writer: shared.writer.clone(),
-            audit: services.audit.clone(),
-            throttle: services.throttle.clone(),
-            tokens: services.tokens.clone(),
-            registry: shared.gateway.registry.clone(),
-            learner: shared.gateway.learner.clone(),
-            ready: Arc::new(move || upstream.is_ready()),
-            files: config.files.clone(),
-            hosts: config
-                .http_hosts
-                .iter()
-                .cloned()
-                .chain(spec.host().map(Into::into))
-                .collect(),
-        };
-        tasks.spawn(http::serve(listener, context));
-    }
-    Ok(tasks)
 }
 
 /// Returns a future that is ready when the worker has stopped.

@@ -7,6 +7,7 @@ mod certificates;
 mod faults;
 mod files;
 mod limits;
+mod restarts;
 mod shutdown;
 mod soak;
 mod tls;

@@ -1,6 +1,7 @@
 //! Unix sockets, IPv6 and the PROXY protocol.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -124,4 +125,39 @@ fn a_balancers_own_header_needs_no_addresses() {
     let mut balancer = Client::connect_from(BALANCER, proxy.address());
     balancer.write(b"\r\n\r\n\0\r\nQUIT\n\x20\x11\0\0");
     balancer.fails("AUTH office pw", "WRONGPASS");
+}
+
+#[test]
+fn a_unix_socket_gets_the_mode_that_is_asked_for() {
+    let builder = |mode| {
+        let builder = Proxy::to("unix:none").flag("listen", "unix:front");
+        builder.flag("unixsocketperm", mode)
+    };
+    for (text, mode) in [("600", 0o600), ("0777", 0o777)] {
+        let proxy = builder(text).start();
+        assert_eq!(
+            fs::metadata(proxy.path("front")).unwrap().mode() & 0o777,
+            mode
+        );
+    }
+    assert!(builder("rw").refusal().contains("octal"));
+}
+
+#[test]
+fn both_families_are_served_on_one_port() {
+    let (server, port) = (Server::start(Kind::Valkey91), Port::reserve());
+    for listen in [
+        "0.0.0.0:P,[::]:P",
+        "[::]:P,0.0.0.0:P",
+        "[::]:P,127.0.0.1:P",
+        "[::]:P",
+    ] {
+        let _proxy = Proxy::to(&server.address())
+            .policy(format!("user app on >{PASSWORD} +ping from=127.0.0.1,::1"))
+            .flag("listen", listen.replace('P', &port.number.to_string()))
+            .start();
+        for host in ["127.0.0.1", "[::1]"] {
+            Client::connect(&format!("{host}:{}", port.number)).ok(["AUTH", "app", PASSWORD]);
+        }
+    }
 }

@@ -110,8 +110,9 @@ impl Login {
                 Err(other) => return Err(other),
             }
         }
-        if let Some(damage) = readings.damage {
-            problem += &format!(" ({}: {damage}; save it as UTF-8)", file.recipe.0);
+        if let Some(doubt) = readings.doubt {
+            let file = &file.recipe.0;
+            problem += &format!(" ({file}: {doubt}; save the password alone, as UTF-8)");
         }
         Err(NetError::Login(problem))
     }

@@ -19,8 +19,8 @@ pub struct Readings {
     /// At least one, the likeliest first.
     all: Vec<Arc<[u8]>>,
     chosen: AtomicUsize,
-    /// Why a file that is marked as text cannot be read as such.
-    pub(super) damage: Option<&'static str>,
+    /// What is odd about the file, and may be why a server refuses it.
+    pub(super) doubt: Option<&'static str>,
     was_refused: AtomicBool,
 }
 
@@ -71,7 +71,7 @@ impl Readings {
         Ok(Self {
             all,
             chosen: AtomicUsize::new(0),
-            damage,
+            doubt: damage.or(oddity(word)),
             was_refused: AtomicBool::new(false),
         })
     }
@@ -91,6 +91,15 @@ impl Readings {
     /// True the first time.
     pub(super) fn note_refusal(&self) -> bool {
         !self.was_refused.swap(true, Relaxed)
+    }
+}
+
+fn oddity(password: &[u8]) -> Option<&'static str> {
+    if str::from_utf8(password).is_err() {
+        Some("it is not UTF-8, and a code page gives letters other bytes")
+    } else {
+        let has_lines = password.iter().any(|byte| b"\r\n".contains(byte));
+        has_lines.then_some("it has several lines, which all count as the password")
     }
 }
 

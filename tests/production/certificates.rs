@@ -391,6 +391,11 @@ fn a_file_that_cannot_be_used_is_named_with_the_mend() {
         ("tls-key-file", block("PRIVATE KEY"), "P-256"),
         (
             "tls-key-file",
+            b"\x30\x82\x00\x05\x02\x01\x03\x30\x00".to_vec(),
+            "openssl pkcs12",
+        ),
+        (
+            "tls-key-file",
             read(&other.files.key_file),
             "not the certificate's key",
         ),

@@ -46,6 +46,21 @@ fn a_password_is_read_however_it_was_saved() {
 }
 
 #[test]
+fn a_refused_password_is_blamed_on_what_is_odd_about_its_file() {
+    let server = Server::with(Kind::Valkey91, "requirepass pä");
+    for (file, cause) in [
+        (&b"p\xe4"[..], "not UTF-8"),
+        (b"\xff\xfe\0\0p\0\0\0\xe4\0\0\0", "UTF-32"),
+        ("# the cache\npä".as_bytes(), "several lines"),
+    ] {
+        let log = Proxy::to(&server.address())
+            .file_flag(PASSWORD_FILE, file)
+            .refusal();
+        assert!(log.contains(PASSWORD_FILE) && log.contains(cause), "{log}");
+    }
+}
+
+#[test]
 fn a_password_of_any_bytes_is_taken_as_it_is() {
     let server = Server::start(Kind::Valkey91);
     let mut admin = server.client();

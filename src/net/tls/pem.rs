@@ -9,10 +9,6 @@ use crate::acl::decode;
 use crate::net::files::Contents;
 use crate::net::{NamedFile, NetError};
 
-/// How all DER of any size starts: a sequence, and a length of one or two bytes.
-const DER_STARTS: [&[u8]; 2] = [b"\x30\x81", b"\x30\x82"];
-
-const PKCS12: &str = "if it is PKCS#12, convert it with `openssl pkcs12 -nodes -in FILE`";
 const DAMAGED: &str = "a PEM block in it is damaged or cut short; copy the file again";
 
 /// Labels of blocks that hold certificates in another form, and how to convert them.
@@ -76,16 +72,36 @@ pub(super) fn private_key(
         }
         None if text.contains_str("PUBLIC KEY-----") => ", but a public one".into(),
         None => match PrivateKeyDer::try_from(bytes) {
-            Ok(key) => return Ok(key.clone_key()),
-            Err(_) => any_other_content(bytes, &text),
+            Ok(key) if !is_pkcs12(bytes) => return Ok(key.clone_key()),
+            Err(_) if is_der(bytes) && !is_pkcs12(bytes) => {
+                "; if it is encrypted DER, decrypt it with `openssl pkcs8 -inform DER -in FILE`"
+                    .into()
+            }
+            _ => any_other_content(bytes, &text),
         },
     };
     Err(file.unusable(format!("it holds no unencrypted PEM private key{detail}")))
 }
 
+/// A sequence, with a length of one or two bytes.
+fn is_der(bytes: &[u8]) -> bool {
+    matches!(bytes, [0x30, 0x81 | 0x82, ..])
+}
+
+/// A sequence that starts with the version 3.
+fn is_pkcs12(bytes: &[u8]) -> bool {
+    matches!(
+        bytes,
+        [0x30, 0x82, _, _, 2, 1, 3, ..] | [0x30, 0x80, 2, 1, 3, ..]
+    )
+}
+
 fn any_other_content(bytes: &[u8], text: &[u8]) -> String {
-    if DER_STARTS.iter().any(|start| bytes.starts_with(start)) {
-        format!("; {PKCS12}")
+    if is_pkcs12(bytes) {
+        ", but PKCS#12; convert it with `openssl pkcs12 -nodes -in FILE`".into()
+    } else if is_der(bytes) {
+        "; if it is PKCS#7, convert it with `openssl pkcs7 -inform DER -print_certs -in FILE`"
+            .into()
     } else if text.trim_ascii().is_empty() {
         ": it is empty".into()
     } else {

@@ -197,3 +197,14 @@ fn fcall_gets_real_keys_and_no_preamble(kind: Kind) {
     shop.fails("FCALL peek 0 k", "");
     shop.fails(["FUNCTION", "LOAD", "REPLACE", library], "NOPERM");
 }
+
+#[test]
+fn a_draw_from_an_empty_namespace_is_the_servers_own_null() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut shop = tenant_with(&proxy, "shop", &format!("{ALL} script=*"));
+    for protocol in [2, 3] {
+        let script = format!("redis.setresp({protocol}) return tostring(redis.call('randomkey'))");
+        let request = ["EVAL", &script, "0"];
+        shop.is(request, &server.call(request).text());
+    }
+}

@@ -114,6 +114,10 @@ impl Speaker {
             (b"invalidate" | b"message" | b"pmessage" | b"smessage", _) => {
                 self.messages.push(reply.to_string());
             }
+            // It stands in for invalidations whose target has gone.
+            (b"tracking-redir-broken", _) => {
+                self.invalidated.insert("invalidate, but nobody".into());
+            }
             _ => return false,
         }
         true

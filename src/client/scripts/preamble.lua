@@ -94,8 +94,12 @@ local function translated(target, ...)
         if last then reply.err = sub(reply.err, 1, last) .. sub(reply.err, last + from) end
     elseif shape == 'count' then
         return #reply
+    elseif shape == 'random' and #reply > 0 then
+        return sub(reply[math.random(#reply)], from)
     elseif shape == 'random' then
-        return #reply > 0 and sub(reply[math.random(#reply)], from)
+        -- A missing key gives the server's own null, which depends on setresp.
+        local null = run('GET', prefix)
+        return type(null) ~= 'table' and null
     elseif shape == 'scan' then
         strip(reply[2], #reply[2])
     elseif shape == 'keys' or shape == 'channels' or shape == 'counts' then

@@ -230,6 +230,13 @@ provide_redisearch() {
     install -m 755 "$module" "$RESPGATE_TOOLS/redisearch.so"
 }
 
+# It gives one process a hosts file of its own.
+provide_nss_wrapper() {
+    [[ ! -e $RESPGATE_TOOLS/libnss_wrapper.so ]] || return 0
+    unpack libnss-wrapper
+    install -m 755 "$debian/usr/lib/$(uname -m)-linux-gnu/libnss_wrapper.so" "$RESPGATE_TOOLS"
+}
+
 # The client libraries and frameworks that tests/programs pins. A copy of each list marks what is in place.
 provide_client_libraries() {
     local pins=$repository/tests/programs

@@ -14,7 +14,7 @@ use std::time::SystemTime;
 pub use event::{Actor, Context, Event, Refusal};
 pub use log::{AclLog, LogEntry};
 pub use replay::Replay;
-pub use stats::{ByReason, Stats, UserStats};
+pub use stats::{ByReason, Change, Stats, UserStats};
 pub use text::printable;
 pub use throttle::LoginThrottle;
 pub use trail::{Losses, QueuedLine, Trail};

@@ -47,6 +47,23 @@ impl ByReason {
     }
 }
 
+/// What can change about the upstream.
+#[derive(Clone, Copy)]
+pub enum Change {
+    Server,
+    Role,
+    Version,
+    Protocol,
+    Commands,
+    Topology,
+}
+
+impl Change {
+    const NAMES: [&str; 6] = [
+        "server", "role", "version", "protocol", "commands", "topology",
+    ];
+}
+
 /// One user's counters.
 #[derive(Default)]
 pub struct UserStats {
@@ -64,6 +81,9 @@ pub struct UserStats {
 #[derive(Default)]
 pub struct Stats {
     pub upstream_errors: AtomicU64,
+    /// One if the upstream last said that it is a primary, or does not say.
+    pub upstream_is_primary: AtomicU64,
+    upstream_changes: [AtomicU64; Change::NAMES.len()],
     pub clients: AtomicU64,
     pub rejected_clients: AtomicU64,
     pub shared_connections: AtomicU64,
@@ -141,6 +161,16 @@ impl Stats {
             ("shadow-denied", user.shadowed.total()),
         ];
         Value::fields(figures.map(|(name, figure)| (name, Value::count(figure))))
+    }
+
+    pub fn count_change(&self, change: Change) {
+        self.upstream_changes[change as usize].fetch_add(1, Relaxed);
+    }
+
+    /// Each kind's name and count.
+    pub fn upstream_changes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = (self.upstream_changes.iter()).map(|count| count.load(Relaxed));
+        Change::NAMES.into_iter().zip(counts)
     }
 
     pub fn upstream_answered(&self, latency: Duration) {

@@ -162,6 +162,14 @@ struct UpstreamArgs {
         default_value = "auto"
     )]
     share_links: LinkSharing,
+    /// Unused connections that each worker keeps ready to each primary
+    #[arg(
+        long,
+        env = "RESPGATE_SPARE_CONNECTIONS",
+        value_name = "N",
+        default_value = "4"
+    )]
+    spare_connections: u16,
     /// The user for Sentinels
     #[arg(long, env = "RESPGATE_SENTINEL_USER", value_name = "NAME")]
     sentinel_user: Option<String>,
@@ -381,6 +389,7 @@ impl Args {
             upstream: upstream_target,
             upstream_timeout: upstream.upstream_timeout,
             link_sharing: upstream.share_links,
+            spare_connections: upstream.spare_connections.into(),
             script_mirrors: policy.script_mirrors == Switch::Yes,
             acl_file: policy.acl_file,
             policy_store,

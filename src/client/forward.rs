@@ -128,6 +128,8 @@ pub enum Exchange {
     Watch,
     /// Answered by one (un)subscribe confirmation, among messages.
     Confirmed,
+    /// The `PING` of a RESP2 subscriber: one reply, among messages.
+    Pong,
     /// One reply, then a line for every command that the server runs.
     Monitor,
     /// No reply.
@@ -139,6 +141,11 @@ pub enum Exchange {
 impl Exchange {
     pub fn blocks(self) -> bool {
         matches!(self, Self::Blocking | Self::AfterWrites)
+    }
+
+    #[inline]
+    pub fn is_among_messages(self) -> bool {
+        matches!(self, Self::Confirmed | Self::Pong)
     }
 
     #[inline]

@@ -43,6 +43,12 @@ pub struct UpstreamFacts {
     pub modules: Value,
 }
 
+impl UpstreamFacts {
+    pub fn is_replica(&self) -> bool {
+        self.role == "replica"
+    }
+}
+
 /// What the upstream's layout lets a client do. Each error is the reply where it does not.
 #[derive(Clone, Copy)]
 pub struct Abilities {

@@ -69,6 +69,12 @@ impl Collector for Scrape {
         }
         self.encode_users(&mut encoder)?;
 
+        let help = "Changes that the proxy has noticed in the upstream.";
+        let mut changes = encoder.encode_descriptor("upstream_changes", help, None, Counter)?;
+        for (what, count) in self.0.context.audit.stats.upstream_changes() {
+            sample(changes.encode_family(&[("what", what)])?, Counter, count)?;
+        }
+
         let (sum, buckets) = self.0.context.audit.stats.upstream_latency();
         let count = buckets.iter().map(|(_, count)| count).sum();
         let help = "Time from sending a batch of requests to its answer.";
@@ -80,7 +86,7 @@ impl Collector for Scrape {
 
 impl Scrape {
     #[rustfmt::skip]
-    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 16] {
+    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 17] {
         let context = &self.0.context;
         let stats = &context.audit.stats;
         [
@@ -92,6 +98,7 @@ impl Scrape {
             (Counter, "failed_logins", "Failed logins, under any name.", stats.all_denied.get(Reason::Auth)),
             (Gauge, "upstream_shared_connections", "Upstream connections that clients share.", stats.shared_connections.load(Relaxed)),
             (Gauge, "upstream_own_connections", "Upstream connections held by one client.", stats.own_connections.load(Relaxed)),
+            (Gauge, "upstream_is_primary", "0 if the upstream is a replica, or was never reached.", stats.upstream_is_primary.load(Relaxed)),
             (Counter, "upstream_errors", "Upstream connections that failed or timed out.", stats.upstream_errors.load(Relaxed)),
             (Counter, "policy_reloads", "Policies loaded from the file or the store since the start.", stats.reloads.load(Relaxed)),
             (Counter, "policy_reload_failures", "Loads that left the policy as it was.", stats.failed_reloads.load(Relaxed)),

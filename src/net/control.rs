@@ -72,6 +72,11 @@ impl Control {
         reply
     }
 
+    /// Whether the reply, which may be in either protocol, is anything but an error.
+    pub async fn accepts(&mut self, args: &[&[u8]]) -> Result<bool, NetError> {
+        self.wire.accepts(args).await
+    }
+
     /// Waits, without limit, for a message on a subscription. Dropping the wait loses nothing.
     /// When the password changes, a message may come twice.
     pub async fn message(&mut self) -> Result<OwnedFrame, NetError> {

@@ -1,6 +1,7 @@
 //! Sockets, TLS, server URLs, control connections, and the files of secrets.
 
 mod address;
+mod claims;
 mod control;
 mod dialer;
 mod error;
@@ -10,6 +11,7 @@ mod listen;
 mod login;
 mod password;
 mod race;
+mod role;
 mod sentinel;
 mod stream;
 mod target;
@@ -27,6 +29,7 @@ pub use listen::{
 };
 pub use login::{Credentials, Password};
 pub use password::PasswordFile;
+pub use role::Role;
 pub use sentinel::Sentinels;
 pub use stream::Stream;
 pub use target::{Layout, ServerOptions, Target};

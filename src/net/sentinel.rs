@@ -1,25 +1,24 @@
 //! Finds the primary through Sentinel, and follows it through failovers.
-//!
-//! All Sentinels are asked, and the highest configuration epoch wins. Asking only one would not
-//! do: for some seconds after a failover a Sentinel that lags names the old primary, and the old
-//! primary still confirms it.
 
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::claims::{Claim, Claims, History, newest};
 use super::login::Login;
-use super::{Address, Control, Dialer, NetError, ServerOptions};
+use super::{Address, Control, Dialer, NetError, Role, ServerOptions};
 
 /// Short, so that one dead machine does not hold up the search.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// Catches up on missed notifications.
 const POLL: Duration = Duration::from_secs(1);
 const POLL_WITHOUT_PRIMARY: Duration = Duration::from_millis(200);
+/// Sentinels of one group hear of a failover within seconds.
+const LONGEST_DISPUTE: Duration = Duration::from_secs(10);
 
 /// The Sentinels that watch one primary.
 #[derive(Clone)]
@@ -28,16 +27,6 @@ pub struct Sentinels {
     pub(super) name: String,
     login: Login,
 }
-
-/// Which server one Sentinel holds to be the primary.
-#[derive(Clone, Debug, PartialEq)]
-struct Claim {
-    address: Address,
-    epoch: u64,
-}
-
-/// Each Sentinel's latest claim, or why it has none.
-type Claims = Vec<Result<Claim, String>>;
 
 impl Sentinels {
     pub(super) fn new(addresses: Vec<Address>, name: String, options: &ServerOptions) -> Self {
@@ -52,7 +41,7 @@ impl Sentinels {
         }
     }
 
-    /// The primary's address, confirmed with `ROLE`.
+    /// The primary's address, unless that server denies it.
     pub async fn primary(&self, dialer: &Dialer) -> Result<Address, NetError> {
         let ask = |address| async move { self.ask(&mut self.dial(dialer, address).await?).await };
         let mut claims = Claims::new();
@@ -122,6 +111,8 @@ impl Sentinels {
             primary,
             current: known.map(|address| Claim { address, epoch: 0 }),
             connection: None,
+            history: History::default(),
+            disputed_since: None,
         };
         let mut last_problem = None;
         let _ = news.changed().await;
@@ -172,11 +163,8 @@ impl Sentinels {
         Err(NetError::Invalid("a Sentinel does not know that name"))
     }
 
-    /// The claim with the highest epoch. Among equals, `current` stays.
     fn newest(&self, claims: &Claims, current: Option<&Address>) -> Result<Claim, NetError> {
-        let rank = |claim: &&Claim| (claim.epoch, Some(&claim.address) == current);
-        let newest = claims.iter().flatten().max_by_key(rank);
-        newest.cloned().ok_or_else(|| {
+        newest(claims.iter().flatten(), current).ok_or_else(|| {
             let mut problems: Vec<_> = claims.iter().filter_map(|c| c.clone().err()).collect();
             problems.dedup();
             self.no_primary(problems.join("; "))
@@ -194,8 +182,8 @@ impl Sentinels {
             Some(control) => control,
             None => dialer.connect(address).await?,
         };
-        let role = control.call(&[b"ROLE"]).await?;
-        if words(&role).first() != Some(&"master") {
+        // Where it does not say, the Sentinels' word stands.
+        if Role::of(&mut control).await? == Some(Role::Replica) {
             return Err(self.no_primary(format!("{address} says that it is a replica")));
         }
         *connection = Some(control);
@@ -215,12 +203,47 @@ struct Tracker<'a> {
     current: Option<Claim>,
     /// To `current`.
     connection: Option<Control>,
+    history: History,
+    disputed_since: Option<Instant>,
 }
 
 impl Tracker<'_> {
     async fn check(&mut self, claims: &Claims) -> Result<(), NetError> {
+        self.history.note(claims);
+        let newest = self.weigh(claims).await;
+        self.follow(newest).await?;
+        let Some(current) = &self.current else {
+            return Ok(());
+        };
+        self.history.settle(current);
+        let other = (claims.iter().flatten()).find(|claim| claim.address != current.address);
+        self.disputed_since = other.and(self.disputed_since.or(Some(Instant::now())));
+        match other.zip(self.disputed_since) {
+            Some((other, since)) if since.elapsed() > LONGEST_DISPUTE => {
+                Err(NetError::Refused(format!(
+                    "the primary in use is {}, but a Sentinel keeps naming {}",
+                    current.address, other.address
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A Sentinel that restarts from an old file goes back too, but to a server that denies it.
+    async fn weigh(&mut self, claims: &Claims) -> Result<Claim, NetError> {
+        let (sentinels, dialer) = (self.sentinels, &self.dialer);
         let address = self.current.as_ref().map(|current| &current.address);
-        let newest = self.sentinels.newest(claims, address);
+        if let Some(fresh) = self.history.fresh_start(claims, address)
+            && (Some(&fresh.address) == address
+                || (sentinels.confirm(dialer, &fresh.address, &mut None).await).is_ok())
+        {
+            (self.current.iter_mut()).for_each(|current| current.epoch = fresh.epoch);
+            return Ok(fresh);
+        }
+        sentinels.newest(claims, address)
+    }
+
+    async fn follow(&mut self, newest: Result<Claim, NetError>) -> Result<(), NetError> {
         if let Some(mut current) = self.current.clone() {
             let rival = newest.as_ref().ok();
             if let Some(same) = rival.filter(|claim| claim.address == current.address) {

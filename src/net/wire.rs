@@ -50,27 +50,40 @@ impl Wire {
 
     /// An error reply is `Refused`, and only after that error is the connection still usable.
     pub async fn call(&mut self, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
-        match self.exchange(args).await {
-            Ok(OwnedFrame::Error(message)) => Err(NetError::Refused(message)),
-            Ok(reply) => Ok(reply),
-            Err(cause) => Err(self.lost(cause)),
+        let reply = self.exchange(args).await;
+        match self.decoded(reply)? {
+            OwnedFrame::Error(message) => Err(NetError::Refused(message)),
+            reply => Ok(reply),
         }
+    }
+
+    pub async fn accepts(&mut self, args: &[&[u8]]) -> Result<bool, NetError> {
+        let reply = self
+            .exchange(args)
+            .await
+            .map_err(|cause| self.lost(cause))?;
+        Ok(Frame(&reply).error().is_none())
     }
 
     /// Waits, without limit, for a message on a subscription. Dropping the wait loses nothing.
     pub async fn message(&mut self) -> Result<OwnedFrame, NetError> {
         let message = self.receive(Duration::ZERO).await;
-        message.map_err(|cause| self.lost(cause))
+        self.decoded(message)
     }
 
     /// A further reply to the last request.
     pub async fn reply(&mut self) -> Result<OwnedFrame, NetError> {
         let reply = self.receive(self.timeout).await;
-        reply.map_err(|cause| self.lost(cause))
+        self.decoded(reply)
     }
 
     pub fn into_stream(self) -> Stream {
         self.stream
+    }
+
+    fn decoded(&self, reply: io::Result<Vec<u8>>) -> Result<OwnedFrame, NetError> {
+        let frame = reply.and_then(|bytes| decode_reply(&bytes).map_err(io::Error::other));
+        frame.map_err(|cause| self.lost(cause))
     }
 
     fn lost(&self, cause: io::Error) -> NetError {
@@ -78,7 +91,7 @@ impl Wire {
         NetError::Lost { address, cause }
     }
 
-    async fn exchange(&mut self, args: &[&[u8]]) -> io::Result<OwnedFrame> {
+    async fn exchange(&mut self, args: &[&[u8]]) -> io::Result<Vec<u8>> {
         if std::mem::replace(&mut self.awaits_reply, true) {
             return Err(io::Error::other("an earlier request was not answered"));
         }
@@ -93,15 +106,14 @@ impl Wire {
         Ok(reply)
     }
 
-    async fn receive(&mut self, timeout: Duration) -> io::Result<OwnedFrame> {
+    async fn receive(&mut self, timeout: Duration) -> io::Result<Vec<u8>> {
         loop {
             let step = self.scanner.scan(&self.input[self.scanned..]);
             let step = step.map_err(io::Error::other)?;
             self.scanned += step.taken;
             if step.complete {
                 let rest = self.input.split_off(std::mem::take(&mut self.scanned));
-                let reply = std::mem::replace(&mut self.input, rest);
-                return decode_reply(&reply).map_err(io::Error::other);
+                return Ok(std::mem::replace(&mut self.input, rest));
             }
             if self.input.len() > MAX_REPLY {
                 return Err(io::Error::other("the reply is too long"));

@@ -22,6 +22,7 @@ pub struct Config {
     pub upstream: Target,
     pub upstream_timeout: Duration,
     pub link_sharing: LinkSharing,
+    pub spare_connections: usize,
     pub script_mirrors: bool,
 
     pub acl_file: Option<PathBuf>,

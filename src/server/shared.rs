@@ -41,6 +41,7 @@ pub(super) async fn assemble(
         timeout: config.upstream_timeout,
         max_own_connections: config.max_own_connections,
         sharing: config.link_sharing,
+        spare_connections: config.spare_connections,
         uses_mirrors: config.script_mirrors,
         instance: instance.clone(),
     };
@@ -127,24 +128,7 @@ fn announcer(shared: Arc<OnceLock<Weak<Shared>>>) -> Announce {
 }
 
 fn note_survey(shared: &Shared, survey: &Survey) {
-    let facts = &survey.facts;
-    tracing::info!("the upstream is {} {}", facts.server, facts.version);
-    match &survey.mirrors {
-        Ok(_) if survey.has_open_lua => tracing::warn!(
-            "restricted users' scripts run as mirror users, but on this upstream one script can make \
-             another user's run its code (CVE-2025-46818): upgrade it, or use --script-mirrors no"
-        ),
-        Ok(_) => {
-            tracing::info!("restricted users' scripts run as mirror users, unless they are vetted")
-        }
-        Err(why) => {
-            tracing::info!("restricted users' scripts are refused unless they are vetted: {why}")
-        }
-    }
-    if let Some(why) = survey.separation {
-        tracing::info!("connections to the upstream are shared only within a user: {why}");
-    }
-    shared.gateway.facts.store(Some(Arc::new(facts.clone())));
+    (shared.gateway.facts).store(Some(Arc::new(survey.facts.clone())));
 }
 
 pub(super) async fn supervise(shared: Arc<Shared>, first: Option<Survey>) {

@@ -6,15 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use redis_protocol::resp2::types::Resp2Frame;
 use tokio::sync::{Notify, watch};
 
+use super::discovery::changes::report_topology;
 use super::links::fence::Echo;
 use super::links::own_slots::OwnSlots;
 use crate::audit::Audit;
 use crate::client::Abilities;
-use crate::net::{Dialer, Layout, NetError, Stream, Target};
-use crate::upstream::discovery::topology::{Node, Topology, items};
+use crate::net::{Dialer, Layout, NetError, Role, Stream, Target};
+use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::mirrors::Mirrors;
 use crate::upstream::mirrors::script_denials::SeenDenials;
 
@@ -44,6 +44,8 @@ pub struct UpstreamOptions {
     pub timeout: Duration,
     pub max_own_connections: u64,
     pub sharing: LinkSharing,
+    /// For each worker and primary.
+    pub spare_connections: usize,
     pub uses_mirrors: bool,
     /// Starts the names of this proxy's mirror users.
     pub instance: String,
@@ -69,7 +71,11 @@ pub struct Upstream {
     pub(super) seen_denials: tokio::sync::Mutex<SeenDenials>,
     pub(super) topology: watch::Sender<Arc<Topology>>,
     pub(super) health: watch::Sender<Health>,
+    /// Links that were opened before this lead to a server that is the upstream no longer.
+    pub(super) moved_at: watch::Sender<Option<Instant>>,
     pub(super) wants_survey: Notify,
+    /// Asks whether new connections lead to another server.
+    pub(super) wants_look: Notify,
     pub(super) wants_topology: Notify,
     /// For each node that cannot be reached: the backoff, and when it ends.
     backoffs: Mutex<HashMap<Node, (Duration, Instant)>>,
@@ -90,7 +96,9 @@ impl Upstream {
             shares_within_users: AtomicBool::new(options.sharing != LinkSharing::All),
             lacks_echo: AtomicBool::new(false),
             seen_denials: Default::default(),
+            moved_at: watch::Sender::new(None),
             wants_survey: Notify::new(),
+            wants_look: Notify::new(),
             wants_topology: Notify::new(),
             backoffs: Mutex::default(),
             options,
@@ -181,17 +189,31 @@ impl Upstream {
         self.topology.send_if_modified(|current| {
             let is_new = **current != topology;
             if is_new {
+                report_topology(current, &topology, self.is_cluster(), &self.audit.stats);
                 *current = Arc::new(topology);
             }
             is_new
         });
     }
 
-    /// Calls `changed` after every change of the topology, for as long as it is awaited.
+    pub(super) async fn retire_links_before(&self, moment: Instant) {
+        self.moved_at.send_replace(Some(moment));
+        self.mirrors.hang_up().await;
+    }
+
+    /// Whether a link that was opened then may be used, as far as the upstream's address goes.
+    pub(super) fn has_stayed_since(&self, opened: Instant) -> bool {
+        self.moved_at.borrow().is_none_or(|moved| moved <= opened)
+    }
+
+    /// Calls `changed` whenever links may have to go, for as long as it is awaited.
     pub async fn report_topology_changes(&self, changed: impl Fn()) {
-        let mut changes = self.topology.subscribe();
-        while changes.changed().await.is_ok() {
-            changed();
+        let (mut topology, mut moved) = (self.topology.subscribe(), self.moved_at.subscribe());
+        loop {
+            tokio::select! {
+                _ = topology.changed() => changed(),
+                _ = moved.changed() => changed(),
+            }
         }
     }
 
@@ -237,20 +259,15 @@ impl Upstream {
         primary.ok_or_else(|| self.fault())
     }
 
-    async fn dial(&self, node: &Node) -> Result<Stream, NetError> {
+    pub(super) async fn dial(&self, node: &Node) -> Result<Stream, NetError> {
         let target = &self.options.target;
         let mut control = target.dialer.connect(node).await?;
-        if matches!(target.layout, Layout::Sentinel(_)) {
-            match control.call(&[b"ROLE"]).await {
-                Ok(role) if items(&role).first().and_then(Resp2Frame::as_str) != Some("master") => {
-                    return Err(NetError::Refused(format!(
-                        "{node} is no longer the primary"
-                    )));
-                }
-                // A busy server refuses ROLE, and the Sentinels' word stands.
-                Ok(_) | Err(NetError::Refused(_)) => {}
-                Err(error) => return Err(error),
-            }
+        if matches!(target.layout, Layout::Sentinel(_))
+            && Role::of(&mut control).await? == Some(Role::Replica)
+        {
+            return Err(NetError::Refused(format!(
+                "{node} is no longer the primary"
+            )));
         }
         Ok(control.into_stream())
     }

@@ -172,9 +172,9 @@ fn the_sentinel_with_the_newest_configuration_is_believed() {
         .start();
 
     informed.kill();
-    let checks = new.calls("role");
+    let checks = new.calls("hello");
     eventually("the primary is checked again", || {
-        new.calls("role") > checks + 2
+        new.calls("hello") > checks + 2
     });
     proxy.client().ok("ACL SETUSER bob");
     assert!(stored(&new).contains("user bob"));

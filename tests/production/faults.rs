@@ -122,7 +122,7 @@ fn a_request_that_the_upstream_hangs_up_on_disturbs_nobody(kind: Kind) {
 
 #[test]
 fn running_out_of_upstream_connections_gives_errors_and_recovery() {
-    let (server, proxy) = stack(Kind::Valkey91);
+    let (server, proxy) = stack_with(Kind::Valkey91, "--spare-connections 0");
     let (mut direct, mut ordinary) = (server.client(), proxy.client());
     ordinary.is("GET k", "nil");
     direct.ok("CONFIG SET maxclients 1");

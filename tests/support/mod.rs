@@ -6,6 +6,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod endpoint;
 mod grammar;
 mod port;
 mod process;
@@ -23,6 +24,7 @@ use std::time::{Duration, Instant};
 pub use certificates::{Authority, Identity};
 pub use client::{Client, Words, encode};
 pub use cluster::Cluster;
+pub use endpoint::Endpoint;
 pub use grammar::{Grammar, Vocabulary};
 pub use port::Port;
 pub use process::{Exit, Process, run};

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Authority, Client, Exit, Identity, Kind, Process, Server};
+use super::{Authority, Client, Exit, Identity, Kind, Process, Server, eventually};
 
 /// A policy line that makes every new connection an administrator.
 pub const OPEN: &str = "user default on nopass ~* &* +@all\n";
@@ -149,6 +149,23 @@ impl Proxy {
     /// `HOST:PORT` of `--http`, after `tls://` if it has that.
     pub fn http_address(&self) -> String {
         words_after("serving HTTP on ", &self.stderr()).remove(0)
+    }
+
+    /// One series of `/metrics`, named without `respgate_`.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> f64 {
+        let response = ureq::get(format!("http://{}/metrics", self.http_address())).call();
+        let body = response.unwrap().body_mut().read_to_string().unwrap();
+        let start = format!("respgate_{series} ");
+        let value = body.lines().find_map(|line| line.strip_prefix(&start));
+        value.expect(series).parse().unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for_metric(&self, series: &str, value: f64) {
+        eventually(&format!("{series} is {value}"), || {
+            self.metric(series) == value
+        });
     }
 
     /// A new connection that has sent nothing.

@@ -5,6 +5,8 @@ mod support;
 
 mod cluster;
 mod cluster_changes;
+mod hosted;
 mod load;
+mod paths;
 mod sentinel;
 mod tls;

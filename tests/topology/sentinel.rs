@@ -126,3 +126,47 @@ fn an_unknown_primary_name_is_in_the_log() {
     proxy.client().fails("GET k", "ERR");
     proxy.wait_for_log("nosuch");
 }
+
+#[test]
+fn writes_move_when_the_sentinel_is_told_to_watch_another_primary() {
+    let group = Sentinel::start(Kind::Valkey91);
+    let proxy = (Proxy::to(&group.url()).flag("http", "127.0.0.1:0")).start();
+    let mut client = proxy.client();
+    let mut writes_reach = |server: &Server| {
+        eventually("a write arrives", || {
+            client.call(format!("SET k {}", server.port()));
+            server.call("GET k").text() == server.port().to_string()
+        });
+    };
+    group.fail_over();
+    writes_reach(&group.replica);
+
+    let other = Server::start(Kind::Valkey91);
+    let mut sentinel = group.sentinel.client();
+    sentinel.ok("SENTINEL REMOVE main");
+    sentinel.ok(format!(
+        "SENTINEL MONITOR main 127.0.0.1 {} 1",
+        other.port()
+    ));
+    writes_reach(&other);
+    assert!(group.replica.is_primary());
+    assert_eq!(
+        proxy.metric("upstream_changes_total{what=\"topology\"}"),
+        2.0
+    );
+}
+
+for_each!([
+    role = (Kind::Valkey91, "user default on nopass ~* &* +@all -@dangerous"),
+    role_on_redis_5 = (Kind::Redis50, "rename-command ROLE \"\""),
+    every_way_to_ask = (Kind::Redis50, "rename-command ROLE \"\"\nrename-command INFO \"\"")
+]: the_primary_may_refuse);
+
+fn the_primary_may_refuse((kind, config): (Kind, &str)) {
+    let primary = Server::with(kind, config);
+    let config = format!("sentinel monitor main 127.0.0.1 {} 2", primary.port());
+    let sentinel = Server::with(Kind::Valkey91, &config);
+    let proxy = Proxy::to(&format!("redis+sentinel://{}/main", sentinel.address())).start();
+    proxy.client().ok("SET k v");
+    primary.client().is("GET k", "v");
+}

@@ -112,7 +112,7 @@ pub(super) fn plan(command: &Command, request: Request<'_>, view: &mut View<'_>)
             step: Step::Pass(user.and_then(|user| Edit::of_relay(command, user))),
             ..Plan::forward(request).on_own(Exchange::Blocking)
         }),
-        Verb::Ping => pubsub::ping(request).map(Plan::answer),
+        Verb::Ping => Ok(pubsub::ping(request)),
         Verb::List(listing) => listing::plan(listing, command, request, view),
         Verb::Subscribe(kind) => pubsub::plan(kind, true, request, view),
         Verb::Unsubscribe(kind) => pubsub::plan(kind, false, request, view),

@@ -120,7 +120,7 @@ fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
         .facts
         .load()
         .as_ref()
-        .is_some_and(|facts| !facts.has_resp3)
+        .is_some_and(|facts| facts.version.starts_with("5."))
     {
         true => Value::count(patterns.count()),
         false => Value::count(patterns.collect::<HashSet<_>>().len()),

@@ -80,14 +80,12 @@ pub(super) fn plan(
     }))
 }
 
-/// The `PING` of a RESP2 subscriber.
-pub(super) fn ping(request: Request<'_>) -> Answer {
-    match request.count() {
-        1 | 2 => Ok(Value::strings([b"pong", request.arg(1)])),
-        _ => Err(Value::error(
-            "ERR wrong number of arguments for 'ping' command",
-        )),
-    }
+/// The `PING` of a RESP2 subscriber. Over a Cluster, the node that answers may not know it as one.
+pub(super) fn ping(request: Request<'_>) -> Plan {
+    Plan::forward(request).on_own(Exchange::Pong).then(|run| {
+        accepted(run.answers)?;
+        Ok(Value::strings([b"pong", run.request.arg(1)]))
+    })
 }
 
 /// Follows one of the upstream's confirmations, and returns the client's. Its count is the

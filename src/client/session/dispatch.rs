@@ -102,6 +102,8 @@ impl Session {
         let lane = match commands::plain_relay(command, request, user, db, false) {
             None => return self.start(Some(&permit), Some(command), request, env, upstream),
             Some(Relay::Own) => Lane::Own,
+            // It tests the link that the client relies on.
+            Some(_) if command.verb == Verb::Ping && self.state.needs_own_link() => Lane::Own,
             Some(relay) => self.usual_lane(relay == Relay::Script, request.bytes().len()),
         };
         let payload = Payload::One(Call::permitted(&permit, command));

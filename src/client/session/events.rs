@@ -116,6 +116,12 @@ impl Session {
             true => self.on_reply(&Value::error(error).encoded(Protocol::Resp2), true, env),
             false => self.life.abort(env.now),
         }
+        // A client falls back to RESP2 only when it connects.
+        if self.state.link.protocol == Protocol::Resp3
+            && (env.gateway.facts.load().as_ref()).is_some_and(|facts| !facts.has_resp3)
+        {
+            self.life.end_gracefully();
+        }
     }
 
     /// Takes one whole push, and passes on what the user may see of it.

@@ -1,5 +1,7 @@
 //! Where the upstream's primaries are, what they can do, and whether they are up.
 
+pub(super) mod changes;
+mod endpoint;
 mod follow;
 mod supervisor;
 pub(super) mod survey;

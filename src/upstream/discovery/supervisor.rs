@@ -6,14 +6,18 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
-use super::survey::ask;
+use super::changes::report_survey;
+use super::endpoint::Endpoint;
+use super::survey::{ask, identity};
 use crate::catalog::Catalog;
-use crate::client::Gateway;
-use crate::net::{Control, NetError};
+use crate::client::{Gateway, UpstreamFacts};
+use crate::net::{Control, Layout, NetError};
 use crate::upstream::handle::Health;
 use crate::upstream::{Survey, Upstream};
 
-const HEARTBEAT: Duration = Duration::from_secs(5);
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// Commands and limits are asked for with one heartbeat in this many.
+const THOROUGH_EVERY: u64 = 5;
 const RETRY: Duration = Duration::from_millis(250);
 /// The least time between two surveys, however many faults ask for one.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -49,24 +53,21 @@ impl Upstream {
         mut last: Option<Survey>,
         adopt: impl Fn(Survey) -> BoxFuture<'static, ()>,
     ) {
+        let mut endpoint = match &self.options.target.layout {
+            Layout::Single(address) => Some(Endpoint::new(self, address)),
+            Layout::Sentinel(_) | Layout::Cluster(_) => None,
+        };
         loop {
-            let known = last
-                .as_ref()
-                .map_or_else(Catalog::built_in, |last| Arc::clone(&last.catalog));
             let watched = async {
                 let mut control = self.control().await?;
-                let survey = self
-                    .survey_over(&mut control, &known, last.as_ref())
-                    .await?;
-                if last.as_ref() != Some(&survey) {
-                    adopt(survey.clone()).await;
+                if let Some(endpoint) = &mut endpoint {
+                    endpoint.arrive(&mut control).await?;
                 }
-                let has_mirrors = last.insert(survey).mirrors.is_ok();
-                self.report(None);
-                if has_mirrors {
-                    self.remove_abandoned_mirrors().await;
+                let heard = (self.watch(&mut control, endpoint.as_ref(), &mut last, &adopt)).await;
+                if let Some(endpoint) = &mut endpoint {
+                    endpoint.leave(matches!(&heard, Ok(Some(facts)) if facts.is_replica()));
                 }
-                self.wait_for_change(&mut control).await
+                heard.map(drop)
             };
             match watched.await {
                 Ok(()) => sleep(PAUSE).await,
@@ -79,22 +80,69 @@ impl Upstream {
         }
     }
 
-    /// Returns when the upstream may have restarted, moved, loaded a module or changed its limits.
-    async fn wait_for_change(&self, control: &mut Control) -> Result<(), NetError> {
-        let heartbeat: &[&[u8]] = &[b"COMMAND", b"COUNT"];
-        let commands = ask(control, heartbeat).await?;
-        loop {
+    /// Surveys the server, and stays until that may be out of date. Returns the facts that it
+    /// has given since, if they are the reason.
+    async fn watch(
+        &self,
+        control: &mut Control,
+        endpoint: Option<&Endpoint<'_>>,
+        last: &mut Option<Survey>,
+        adopt: &impl Fn(Survey) -> BoxFuture<'static, ()>,
+    ) -> Result<Option<UpstreamFacts>, NetError> {
+        let known = last
+            .as_ref()
+            .map_or_else(Catalog::built_in, |last| Arc::clone(&last.catalog));
+        let survey = self.survey_over(control, &known, last.as_ref()).await?;
+        if last.as_ref() != Some(&survey) {
+            adopt(survey.clone()).await;
+            report_survey(last.as_ref(), &survey, &self.audit.stats);
+        }
+        let survey = last.insert(survey);
+        self.report(None);
+        if survey.mirrors.is_ok() {
+            self.remove_abandoned_mirrors().await;
+        }
+        let moved = async {
+            match endpoint {
+                Some(endpoint) => endpoint.wait_for_move().await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            heard = self.wait_for_change(control, &survey.facts) => heard,
+            () = moved => Ok(None),
+        }
+    }
+
+    /// Returns when the server may have restarted, or changed its role, commands or limits.
+    async fn wait_for_change(
+        &self,
+        control: &mut Control,
+        known: &UpstreamFacts,
+    ) -> Result<Option<UpstreamFacts>, NetError> {
+        let count: &[&[u8]] = &[b"COMMAND", b"COUNT"];
+        let commands = ask(control, count).await?;
+        for beat in 1_u64.. {
             tokio::select! {
-                _ = control.message() => return Ok(()),
-                () = self.wants_survey.notified() => return Ok(()),
+                _ = control.message() => break,
+                () = self.wants_survey.notified() => break,
                 () = sleep(HEARTBEAT) => {}
             }
-            if ask(control, heartbeat).await? != commands
-                || self.separation(control).await?.is_some() != self.shares_within_users()
+            let facts = UpstreamFacts {
+                has_resp3: known.has_resp3,
+                databases: known.databases,
+                ..identity(control).await?
+            };
+            if facts != *known {
+                return Ok(Some(facts));
+            } else if beat % THOROUGH_EVERY == 0
+                && (ask(control, count).await? != commands
+                    || self.separation(control).await?.is_some() != self.shares_within_users())
             {
-                return Ok(());
+                break;
             }
         }
+        Ok(None)
     }
 
     fn report(&self, fault: Option<String>) {

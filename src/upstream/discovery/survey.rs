@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use serde_json::Value as Json;
 
+use super::changes::report_survey;
 use super::topology::{field, items};
 use crate::acl::MirrorDialect;
 use crate::catalog::Catalog;
 use crate::client::UpstreamFacts;
-use crate::net::{Control, NetError};
+use crate::net::{Control, NetError, Role};
 use crate::resp::{FENCE_MARK, Value};
 use crate::upstream::{LinkSharing, Upstream};
 
@@ -34,8 +35,10 @@ pub struct Survey {
 impl Upstream {
     /// Adds the upstream's commands to `known`, whose ids must stay as they are.
     pub async fn survey(&self, known: &Catalog) -> Result<Survey, NetError> {
-        self.survey_over(&mut self.control().await?, known, None)
-            .await
+        let mut control = self.control().await?;
+        let survey = self.survey_over(&mut control, known, None).await?;
+        report_survey(None, &survey, &self.audit.stats);
+        Ok(survey)
     }
 
     pub(in crate::upstream) async fn control(&self) -> Result<Control, NetError> {
@@ -48,7 +51,10 @@ impl Upstream {
         known: &Catalog,
         last: Option<&Survey>,
     ) -> Result<Survey, NetError> {
+        // Some hosts take `HELLO 2` alone. `identity` goes back to it.
+        let has_resp3 = control.accepts(&[b"HELLO", b"3"]).await?;
         let mut facts = identity(control).await?;
+        facts.has_resp3 = has_resp3;
         if !self.is_cluster() {
             facts.databases = count_databases(control).await?;
         }
@@ -172,7 +178,8 @@ pub(in crate::upstream) async fn ask(
     }
 }
 
-async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
+/// All facts but `has_resp3` and `databases`, which take more questions.
+pub(super) async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
     let hello = ask(control, &[b"HELLO", b"2"]).await?.ok();
     let info = match hello {
         Some(_) => None,
@@ -190,6 +197,10 @@ async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
         let from_info = lines.find_map(|line| line.strip_prefix(in_info)?.strip_prefix(':'));
         from_hello.or(from_info).unwrap_or(otherwise).to_owned()
     };
+    let role = match Role::named(&fact("role", "role", "")) {
+        None => Role::of(control).await?,
+        role => role,
+    };
     let modules = hello.as_ref().and_then(|hello| field(hello, "modules"));
     let module = |module: &OwnedFrame| {
         let pairs = items(module).chunks_exact(2);
@@ -200,12 +211,15 @@ async fn identity(control: &mut Control) -> Result<UpstreamFacts, NetError> {
         )
     };
     Ok(UpstreamFacts {
-        has_resp3: hello.is_some(),
+        has_resp3: false,
         databases: 1,
         server: fact("server", "server_name", "redis"),
         version: fact("version", "redis_version", "0.0.0"),
         mode: fact("mode", "redis_mode", "standalone"),
-        role: fact("role", "role", "master").replace("slave", "replica"),
+        role: match role {
+            Some(Role::Replica) => "replica".into(),
+            Some(Role::Primary) | None => "master".into(),
+        },
         modules: Value::Array(modules.map_or(&[][..], items).iter().map(module).collect()),
     })
 }

@@ -96,6 +96,9 @@ pub(in crate::upstream) struct Link {
     /// A `CLIENT CACHING` that waits for the request that it is about.
     pub caching: Option<OwnedRequest>,
     pub socket: Socket,
+    pub opened: Instant,
+    /// The version of the proxy's password that it last logged in with.
+    pub secret: u64,
     pub waker: Waker,
     pub awaited: VecDeque<Awaited>,
     pub output: Buffer,
@@ -123,7 +126,7 @@ pub(in crate::upstream) enum Closing {
     #[default]
     No,
     WhenIdle,
-    /// Its node is no longer a primary: it takes no more requests, and is not waited for long.
+    /// Its server is no longer a primary: it takes no more requests, and is not waited for long.
     Retired,
     /// To end a blocked request, it is half-closed as soon as all is written.
     HangingUp,
@@ -212,6 +215,12 @@ impl Link {
     /// Whether it could be closed without anybody noticing.
     pub fn is_spare(&self) -> bool {
         !self.is_needed && self.awaited.is_empty() && self.backlog() == 0
+    }
+
+    pub fn retire(&mut self, now: Instant) {
+        if matches!(self.closing, Closing::No | Closing::WhenIdle) {
+            (self.closing, self.active) = (Closing::Retired, now);
+        }
     }
 
     pub fn has_requests(&self) -> bool {

@@ -11,5 +11,6 @@ mod receive;
 pub(super) mod route;
 mod setup;
 mod span;
+mod spares;
 mod upkeep;
 pub(super) mod wakeups;

@@ -11,7 +11,7 @@ use super::route::Charge;
 use crate::audit::UserStats;
 use crate::catalog::{TrackingVerb, Verb};
 use crate::client::{
-    ClientKey, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent,
+    Call, ClientKey, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent,
 };
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::{Pool, Route};
@@ -99,6 +99,8 @@ impl LinkPicker<'_> {
             link.catch_up_with_writes(&topology, &upstream, self.now);
         }
         link.adapt(&wanted, &upstream, self.now).map_err(refused)?;
+        // A client that blocks in a loop leaves no other moment.
+        link.renew_login(&upstream, self.now);
         Ok(key)
     }
 
@@ -143,7 +145,11 @@ impl LinkPicker<'_> {
                 true => link.lane == outgoing.lane && link.lane != Lane::Own && link.is_of(sharer),
                 false => may_follow(link.lane, outgoing.lane),
             };
-            if fits_lane && link.state == *outgoing.state && link.backlog() < LINK_BACKLOG {
+            if fits_lane
+                && link.state == *outgoing.state
+                && link.backlog() < LINK_BACKLOG
+                && link.closing != Closing::Retired
+            {
                 return Ok(link.key);
             }
         }
@@ -158,6 +164,20 @@ impl LinkPicker<'_> {
         )
     }
 
+    /// A `PING` goes to one node, but must test and keep alive the client's links to all.
+    fn spread_ping(&mut self, payload: Payload<'_>) {
+        let is_ping = |call: Call<'_>| call.command().is_some_and(|one| one.verb == Verb::Ping);
+        if matches!(payload, Payload::One(call) if is_ping(call)) {
+            let now = self.now;
+            self.each_own_link(|pool, key| {
+                let link = pool.link_for_writing(key);
+                if let Some(link) = link.filter(|link| link.awaited.is_empty()) {
+                    link.mention("PING", now);
+                }
+            });
+        }
+    }
+
     fn each_own_link(&mut self, mut act: impl FnMut(&mut Pool, LinkKey)) {
         self.route.own.iter().for_each(|key| act(self.pool, *key));
     }
@@ -169,7 +189,11 @@ impl Forwarder for LinkPicker<'_> {
         if outgoing.lane != Lane::Own && self.pool.is_congested() {
             return Sent::Congested;
         } else if self.pool.upstream.is_cluster() {
-            return self.send_to_cluster(&outgoing);
+            let sent = self.send_to_cluster(&outgoing);
+            if matches!(sent, Sent::Yes) && outgoing.lane == Lane::Own {
+                self.spread_ping(outgoing.payload);
+            }
+            return sent;
         }
         let key = match self.choose_link(&outgoing) {
             Ok(key) => key,

@@ -9,8 +9,10 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use redis_protocol::resp2::types::OwnedFrame;
 use slab::Slab;
+use tokio::sync::Semaphore;
 
 use super::link::{Awaited, Closing, Link, LinkKey, Setup, Socket};
+use super::spares::Spares;
 use crate::audit::UserStats;
 use crate::client::{ClientKey, Env, Interrupt, Lane, LinkState, Session};
 use crate::upstream::discovery::topology::{Node, Topology};
@@ -37,6 +39,7 @@ pub struct Pool {
     pub(in crate::upstream) links: Slab<Link>,
     /// By `group_of` their user.
     pub(in crate::upstream) shared: HashMap<usize, Vec<LinkKey>>,
+    pub(super) spares: Spares,
     dirty: Vec<LinkKey>,
     /// Bytes that shared links have yet to write, and how many they may.
     unsent: usize,
@@ -61,6 +64,7 @@ impl Pool {
             epoch: 0,
             links: Slab::new(),
             shared: HashMap::default(),
+            spares: Spares::default(),
             dirty: Vec::new(),
             unsent: 0,
             most_unsent: (budget / SHARE_OF_BUDGET) as usize,
@@ -185,14 +189,8 @@ impl Pool {
                 .map(|(_, link)| link.key)
                 .and_then(|key| self.close(key));
         }
-        let (wanted, connect) = (slots.clone(), self.upstream.clone().connect(node.cloned()));
-        let opening = async move {
-            let permit = match wanted {
-                Some(slots) => slots.acquire_owned().await.ok(),
-                None => None,
-            };
-            connect.await.map(|(stream, node)| (stream, node, permit))
-        };
+        let secret = self.upstream.options.target.dialer.secret_version();
+        let (socket, opened) = self.socket_to(node, slots.clone(), now);
         self.counter(owner).fetch_add(1, Relaxed);
         self.last_serial = self.last_serial.wrapping_add(1);
         let slot = self.links.vacant_entry();
@@ -212,7 +210,9 @@ impl Pool {
             slots,
             counted: 0,
             caching: None,
-            socket: Socket::Opening(Box::pin(opening)),
+            socket,
+            opened,
+            secret,
             waker: self.wakeups.waker(Source::Link(key.index)),
             awaited: Default::default(),
             output: Default::default(),
@@ -232,6 +232,31 @@ impl Pool {
         }
         link.waker.wake_by_ref();
         key
+    }
+
+    /// A spare connection or a new one, and when it was opened.
+    fn socket_to(
+        &mut self,
+        node: Option<&Node>,
+        slots: Option<Arc<Semaphore>>,
+        now: Instant,
+    ) -> (Socket, Instant) {
+        let only = self.upstream.topology.borrow().primaries.first().cloned();
+        let permit = (slots.clone()).map(Semaphore::try_acquire_owned);
+        if let (Some(node), Ok(permit)) = (node.cloned().or(only), permit.transpose())
+            && let Some((stream, opened)) = self.spares.take(&node, &self.upstream)
+        {
+            return (Socket::Open((stream, node, permit)), opened);
+        }
+        let connect = self.upstream.clone().connect(node.cloned());
+        let opening = async move {
+            let permit = match slots {
+                Some(slots) => slots.acquire_owned().await.ok(),
+                None => None,
+            };
+            connect.await.map(|(stream, node)| (stream, node, permit))
+        };
+        (Socket::Opening(Box::pin(opening)), now)
     }
 
     pub(in crate::upstream) fn close(&mut self, key: LinkKey) -> Option<Link> {
@@ -299,11 +324,17 @@ impl Pool {
                 Poll::Ready(Ok(opened)) => link.socket = Socket::Open(opened),
             }
         }
-        if let Some(cause) = link
-            .receive(scratch, clients, &self.upstream, env)
-            .err()
-            .or_else(|| link.doom())
+        let received = link.receive(scratch, clients, &self.upstream, env);
+        if std::mem::take(&mut link.reader.has_seen_readonly)
+            && link.leave_replica(&self.upstream, env.now)
         {
+            self.spares.clear();
+        }
+        if let Some(cause) = received.err().or_else(|| link.doom()) {
+            if link.pending_setup > 0 {
+                // What the link was to be set up for may be gone from the upstream.
+                self.upstream.suspect();
+            }
             return self.fail(key, &cause, clients, env);
         }
         if let Some(unblocking) = &mut link.unblocking

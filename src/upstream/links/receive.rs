@@ -7,7 +7,7 @@ use memchr::memmem;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::fence::{Fence, fresh_word};
-use super::link::{Awaited, Batch, Closing, Link, Socket};
+use super::link::{Awaited, Batch, Link, Socket};
 use super::queueing::{Queueing, was_discarded};
 use super::span::Doubt;
 use crate::catalog::Verb;
@@ -38,6 +38,8 @@ pub(in crate::upstream) struct ReplyReader {
     wait: FenceWait,
     pub is_monitoring: bool,
     pub is_streaming: bool,
+    /// In a reply that no script can have made up.
+    pub has_seen_readonly: bool,
 }
 
 /// What has happened while the next word was waited for.
@@ -343,9 +345,9 @@ impl Link {
 
     #[inline]
     fn begin_frame(&mut self, first: u8) {
-        let (confirms, can_stream) = match self.awaited.front() {
+        let (is_among_messages, can_stream) = match self.awaited.front() {
             Some(Awaited::Replies(batch)) => {
-                (batch.exchange == Exchange::Confirmed, batch.fence.is_none())
+                (batch.exchange.is_among_messages(), batch.fence.is_none())
             }
             _ => (false, false),
         };
@@ -353,7 +355,7 @@ impl Link {
         let reader = &mut self.reader;
         reader.scanner.skips_nested_pushes = true;
         reader.holds = !can_stream
-            || confirms
+            || is_among_messages
             || (may_nest_pushes && matches!(first, b'*' | b'%' | b'~' | b'|'))
             || matches!(first, b'-' | b'!' | b'>')
             || (first == b'+' && reader.is_monitoring);
@@ -392,6 +394,7 @@ impl Link {
             self.pass_pushes(&[frame], clients, env);
             return Ok(());
         }
+        self.reader.has_seen_readonly |= frame.0.starts_with(b"-READONLY ");
         let is_fenced =
             matches!(self.awaited.get(1), Some(Awaited::Replies(b)) if b.fence.is_some());
         match self.awaited.front_mut() {
@@ -435,8 +438,9 @@ impl Link {
         let (confirms, may_be_subscribed) = match self.awaited.front() {
             None => return true,
             Some(Awaited::Replies(batch)) => {
-                let confirms = batch.exchange == Exchange::Confirmed && !batch.is_exec;
-                (confirms, confirms)
+                let is_among_messages = batch.exchange.is_among_messages() && !batch.is_exec;
+                let confirms = is_among_messages && batch.exchange == Exchange::Confirmed;
+                (confirms, is_among_messages)
             }
             Some(_) => (false, true),
         };
@@ -472,17 +476,6 @@ impl Link {
             Ok(())
         } else {
             Err("it left a transaction open".into())
-        }
-    }
-
-    /// Why the link must be given up although reading has not failed.
-    pub fn doom(&mut self) -> Option<Failure> {
-        match &self.closing {
-            Closing::Broken(cause) => Some(cause.clone()),
-            Closing::HangingUp | Closing::HungUp if !self.has_requests() => {
-                Some("it was closed to end a blocked request".into())
-            }
-            _ => None,
         }
     }
 }

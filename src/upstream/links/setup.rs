@@ -93,6 +93,25 @@ impl Link {
         Ok(())
     }
 
+    /// Logs in with a new password, since some hosts close a connection whose token has run out.
+    /// If the upstream refuses it, the old login stands. Returns whether there is more to write.
+    pub fn renew_login(&mut self, upstream: &Upstream, now: Instant) -> bool {
+        let dialer = &upstream.options.target.dialer;
+        let must_wait = self.has_blocking_request() || self.caching.is_some();
+        if self.secret == dialer.secret_version() || must_wait {
+            return false;
+        }
+        let credentials = dialer.credentials();
+        self.secret = credentials.version;
+        let is_the_proxys = self.state.mirror.is_none() && !self.reader.is_streaming;
+        let Some(login) = credentials.auth().filter(|_| is_the_proxys) else {
+            return false;
+        };
+        write_command(self.sink(), &login);
+        self.wait_for(Awaited::Ignored, now);
+        true
+    }
+
     /// `WAIT` covers only what came before its own connection's last write. So this link writes
     /// and deletes a key, after everything that the client has written over other links.
     pub fn catch_up_with_writes(&mut self, topology: &Topology, upstream: &Upstream, now: Instant) {

@@ -1,12 +1,14 @@
 //! What becomes of a worker's links as time passes and the topology changes.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::link::{Closing, Link};
+use super::receive::Failure;
 use crate::client::Env;
 use crate::upstream::discovery::topology::Node;
-use crate::upstream::{Clients, Pool};
+use crate::upstream::{Clients, Pool, Upstream};
 
 /// An own link that nothing needs is kept this long, for a client that blocks in a loop.
 const OWN_LINGER: Duration = Duration::from_secs(1);
@@ -16,13 +18,50 @@ const LAST_WORDS: Duration = Duration::from_secs(1);
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 /// A buffer of this size is given back as soon as it is mostly empty.
 const LARGE_BUFFER: usize = 4 << 20;
+const NO_LONGER_PRIMARY: &str = "it is no longer the primary";
+/// An upstream that does not say its role may be meant to be a replica, and must not be dialled for
+/// every write.
+const TRIAL: Duration = Duration::from_millis(250);
+
+impl Link {
+    /// After `READONLY`: retires the link if a primary was expected, and says whether it did.
+    pub(super) fn leave_replica(&mut self, upstream: &Upstream, now: Instant) -> bool {
+        upstream.wants_look.notify_one();
+        let leaves = self.node.is_none()
+            && self.closing != Closing::Retired
+            && upstream.audit.stats.upstream_is_primary.load(Relaxed) == 1
+            && now >= self.opened + TRIAL;
+        if leaves {
+            self.retire(now);
+        }
+        leaves
+    }
+
+    /// Why the link must be given up although reading has not failed.
+    pub(super) fn doom(&self) -> Option<Failure> {
+        match &self.closing {
+            Closing::Broken(cause) => Some(cause.clone()),
+            Closing::HangingUp | Closing::HungUp if !self.has_requests() => {
+                Some("it was closed to end a blocked request".into())
+            }
+            Closing::Retired if self.node.is_none() && self.awaited.is_empty() => {
+                Some(NO_LONGER_PRIMARY.into())
+            }
+            _ => None,
+        }
+    }
+}
 
 impl Pool {
     /// Gives up links that have stalled, closes those that nobody uses, and frees idle buffers.
     pub fn tidy(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
         let timeout = self.upstream.options.timeout;
         let (mut stalled, mut unused) = (Vec::new(), Vec::new());
+        (self.spares).restock(&self.topology.primaries, &self.upstream, env.now);
         for (_, link) in &mut self.links {
+            if link.renew_login(&self.upstream, env.now) {
+                link.waker.wake_by_ref();
+            }
             let quiet = env.now.duration_since(link.active);
             let is_ending = matches!(link.closing, Closing::Retired | Closing::HungUp);
             match link.awaited.front() {
@@ -80,24 +119,27 @@ impl Pool {
         }
     }
 
-    /// Takes up the newest topology, and leaves the nodes that are primaries no longer.
+    /// Takes up the newest topology, and leaves the servers that are primaries no longer.
     pub fn follow_topology(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
         self.refresh_topology(env.now);
-        let is_demoted = |link: &&Link| {
-            link.node.is_none()
-                && link
-                    .address()
-                    .is_some_and(|node| !self.topology.primaries.contains(node))
-        };
-        let demoted: Vec<_> = self
+        let mut lost = Vec::new();
+        for (_, link) in self
             .links
-            .iter()
-            .map(|(_, link)| link)
-            .filter(is_demoted)
-            .map(|link| link.key)
-            .collect();
-        for key in demoted {
-            self.fail(key, "it is no longer the primary", clients, env);
+            .iter_mut()
+            .filter(|(_, link)| link.node.is_none())
+        {
+            if (link.address()).is_some_and(|node| !self.topology.primaries.contains(node)) {
+                lost.push((link.key, NO_LONGER_PRIMARY));
+            } else if self.upstream.has_stayed_since(link.opened) {
+                continue;
+            } else if link.owner.is_some() {
+                lost.push((link.key, "its address now leads to another server"));
+            } else {
+                link.retire(env.now);
+            }
+        }
+        for (key, cause) in lost {
+            self.fail(key, cause, clients, env);
         }
     }
 
@@ -113,10 +155,8 @@ impl Pool {
             previous.primaries.contains(node) && !self.topology.primaries.contains(node)
         };
         for (_, link) in &mut self.links {
-            if link.node.as_ref().is_some_and(has_left)
-                && matches!(link.closing, Closing::No | Closing::WhenIdle)
-            {
-                (link.closing, link.active) = (Closing::Retired, now);
+            if link.node.as_ref().is_some_and(has_left) {
+                link.retire(now);
             }
         }
     }

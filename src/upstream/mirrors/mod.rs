@@ -92,6 +92,11 @@ impl Mirrors {
         Ok(mirror)
     }
 
+    /// For when the upstream's address has come to lead elsewhere.
+    pub async fn hang_up(&self) {
+        self.controls.lock().await.clear();
+    }
+
     pub fn is_empty(&self) -> bool {
         self.known.lock().by_rules.is_empty()
     }

@@ -1,0 +1,117 @@
+//! A host's endpoint: a relay whose address can move to another server, and whose paths can die.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::thread::{sleep, spawn};
+use std::time::Duration;
+
+use bstr::ByteSlice;
+
+#[derive(Default)]
+struct Settings {
+    /// New connections take turns among these.
+    servers: Vec<String>,
+    accepted: usize,
+    /// The connections up to this number pass nothing more, and are not closed.
+    silenced: usize,
+    delay: Duration,
+    rewrites: Vec<(String, String)>,
+    is_stopped: bool,
+}
+
+pub struct Endpoint {
+    pub address: String,
+    settings: Arc<Mutex<Settings>>,
+}
+
+impl Endpoint {
+    pub fn to(server: &str) -> Endpoint {
+        Endpoint::on("127.0.0.1:0", server)
+    }
+
+    pub fn on(address: &str, server: &str) -> Endpoint {
+        let listener = TcpListener::bind(address).unwrap();
+        let endpoint = Endpoint {
+            address: listener.local_addr().unwrap().to_string(),
+            settings: Arc::default(),
+        };
+        endpoint.lead_to(&[server]);
+        let settings = endpoint.settings.clone();
+        spawn(move || {
+            while let Ok((client, _)) = listener.accept()
+                && !settings.lock().unwrap().is_stopped
+            {
+                let settings = settings.clone();
+                spawn(move || relay(client, settings));
+            }
+        });
+        endpoint
+    }
+
+    /// Open connections stay where they are.
+    pub fn lead_to(&self, servers: &[&str]) {
+        self.settings.lock().unwrap().servers = servers.iter().map(|&one| one.into()).collect();
+    }
+
+    pub fn silence_open_connections(&self) {
+        let mut settings = self.settings.lock().unwrap();
+        settings.silenced = settings.accepted;
+    }
+
+    pub fn delay_new_connections(&self, delay: Duration) {
+        self.settings.lock().unwrap().delay = delay;
+    }
+
+    /// In requests that come in one piece.
+    pub fn rewrite(&self, from: &str, to: &str) {
+        (self.settings.lock().unwrap().rewrites).push((from.into(), to.into()));
+    }
+
+    pub fn accepted(&self) -> usize {
+        self.settings.lock().unwrap().accepted
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        self.settings.lock().unwrap().is_stopped = true;
+        let _ = TcpStream::connect(&self.address);
+    }
+}
+
+fn relay(client: TcpStream, settings: Arc<Mutex<Settings>>) {
+    let (number, server, delay) = {
+        let mut now = settings.lock().unwrap();
+        now.accepted += 1;
+        let server = now.servers[now.accepted % now.servers.len()].clone();
+        (now.accepted, server, now.delay)
+    };
+    sleep(delay);
+    let Ok(server) = TcpStream::connect(server) else {
+        return;
+    };
+    let pump = |mut from: &TcpStream, mut to: &TcpStream, is_request: bool| {
+        let _ = to.set_nodelay(true);
+        let mut buffer = vec![0; 1 << 16];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let now = settings.lock().unwrap();
+            let rewrites = now.rewrites.iter().filter(|_| is_request);
+            let bytes = rewrites.fold(buffer[..length].to_vec(), |bytes, (from, to)| {
+                bytes.replace(from, to)
+            });
+            let is_silent = number <= now.silenced;
+            drop(now);
+            if !is_silent && to.write_all(&bytes).is_err() {
+                break;
+            }
+        }
+        if number > settings.lock().unwrap().silenced {
+            let _ = to.shutdown(Shutdown::Write);
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| pump(&client, &server, true));
+        pump(&server, &client, false);
+    });
+}

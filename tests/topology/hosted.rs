@@ -1,0 +1,206 @@
+//! One address that comes to lead to another server, and a server that becomes something else.
+
+use std::fs;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::load::Load;
+use crate::support::*;
+
+on_every_upstream!(
+    writes_follow_an_address_whose_old_primary_stays_up,
+    a_replica_serves_reads_and_says_when_it_is_promoted,
+);
+
+for_each!([
+    without_info = "INFO",
+    without_any_word_of_its_role = "INFO HELLO ROLE"
+]: writes_follow_the_address_of_a_taciturn_host);
+
+const MOVED: &str = "now leads to another server, at";
+
+fn watched(upstream: &str) -> ProxyBuilder {
+    (Proxy::to(upstream).flag("workers", "2")).flag("http", "127.0.0.1:0")
+}
+
+fn demote(old: &Server, new: &Server) {
+    new.client().ok("REPLICAOF NO ONE");
+    old.client()
+        .ok(format!("REPLICAOF 127.0.0.1 {}", new.port()));
+}
+
+fn writes_follow_an_address_whose_old_primary_stays_up(kind: Kind) {
+    let old = Server::start(kind);
+    let new = old.replica();
+    let endpoint = Endpoint::to(&old.address());
+    let proxy = watched(&endpoint.address).start();
+    let (mut subscriber, mut worker) = (proxy.client(), proxy.client());
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    worker.send("BLPOP jobs 0");
+    old.wait_for_blocked(1);
+
+    let outcomes = Load::during(&proxy, &["list".into()], |load| {
+        endpoint.lead_to(&[&new.address()]);
+        demote(&old, &new);
+        println!(
+            "{kind:?}: writes resumed after {:?}",
+            load.wait_for_progress()
+        );
+    });
+    outcomes[0].survived_a_failover(&mut new.client());
+    subscriber.is_closed();
+    assert!(worker.read().is_error());
+    new.client().is("RPUSH jobs one", "1");
+    worker.eventually_is("BLPOP jobs 0", "[jobs one]");
+    assert_eq!(proxy.log().matches(MOVED).count(), 1);
+    assert_eq!(proxy.metric("upstream_changes_total{what=\"server\"}"), 1.0);
+    proxy.wait_for_metric("upstream_is_primary", 1.0);
+}
+
+#[test]
+fn an_address_that_moves_some_time_after_the_demotion_is_followed_without_a_write() {
+    let (old, new) = (Server::start(Kind::Redis70), Server::start(Kind::Redis70));
+    let endpoint = Endpoint::to(&old.address());
+    let proxy = watched(&endpoint.address).start();
+    let mut client = proxy.client();
+    client.ok("SET k old");
+    demote(&old, &new);
+    proxy.wait_for_metric("upstream_is_primary", 0.0);
+    proxy.wait_for_log("has become a replica");
+    client.fails("SET k refused", "READONLY");
+
+    endpoint.lead_to(&[&new.address()]);
+    proxy.wait_for_metric("upstream_is_primary", 1.0);
+    client.ok("SET k new");
+    new.client().is("GET k", "new");
+    assert_eq!(proxy.log().matches("has become a").count(), 2);
+    assert_eq!(proxy.metric("upstream_changes_total{what=\"role\"}"), 2.0);
+}
+
+fn writes_follow_the_address_of_a_taciturn_host(disabled: &str) {
+    let lines = (disabled.split(' ')).map(|name| format!("rename-command {name} \"\"\n"));
+    let config: String = lines.collect();
+    let [old, new] = [(); 2].map(|()| Server::with(Kind::Redis70, &config));
+    let endpoint = Endpoint::to(&old.address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let mut client = proxy.client();
+    client.ok("SET k old");
+    endpoint.lead_to(&[&new.address()]);
+    demote(&old, &new);
+    eventually("a transaction commits", || {
+        !client.transaction(&["SET k new"]).is_error()
+    });
+    new.client().is("GET k", "new");
+}
+
+#[test]
+fn a_moved_name_is_followed_though_the_old_server_is_still_a_primary() {
+    let (old, new) = (Server::start(Kind::Valkey91), Server::start(Kind::Valkey91));
+    let port = Port::reserve();
+    let _endpoints = [("127.0.0.1", &old), ("127.0.0.2", &new)]
+        .map(|(ip, server)| Endpoint::on(&format!("{ip}:{}", port.number), &server.address()));
+    let builder = Proxy::to(&format!("cache.test:{}", port.number));
+    let (hosts, draft) = (builder.path("hosts"), builder.path("hosts.new"));
+    let point_to = |ip: &str, age: u64| {
+        fs::write(&draft, format!("{ip} cache.test\n")).unwrap();
+        // The resolver goes by the file's time, in seconds.
+        let time = SystemTime::now() - Duration::from_secs(age);
+        fs::File::open(&draft).unwrap().set_modified(time).unwrap();
+        fs::rename(&draft, &hosts).unwrap();
+    };
+    point_to("127.0.0.1", 100);
+    let proxy = builder
+        .env("LD_PRELOAD", tool("libnss_wrapper.so").to_str().unwrap())
+        .env("NSS_WRAPPER_HOSTS", hosts.to_str().unwrap())
+        .start();
+    let (mut client, mut subscriber) = (proxy.client(), proxy.client());
+    client.ok("SET k old");
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    new.client().ok("SET k new");
+
+    point_to("127.0.0.2", 0);
+    let start = Instant::now();
+    eventually("reads come from the new server", || {
+        let value = client.call("GET k");
+        assert!(!value.is_error(), "{value}");
+        value.text() == "new"
+    });
+    println!("followed the name after {:?}", start.elapsed());
+    subscriber.is_closed();
+    proxy.wait_for_log("at 127.0.0.2");
+}
+
+fn a_replica_serves_reads_and_says_when_it_is_promoted(kind: Kind) {
+    let primary = Server::start(kind);
+    primary.client().ok("SET k v");
+    let replicas = [primary.replica(), primary.replica()];
+    let endpoint = Endpoint::to(&replicas[0].address());
+    endpoint.lead_to(&[&replicas[0].address(), &replicas[1].address()]);
+    let proxy = watched(&endpoint.address).start();
+    let (mut client, mut subscriber) = (proxy.client(), proxy.client());
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    client.call("HELLO 2").field("role").is("replica");
+
+    let looks = || replicas.iter().map(|one| one.calls("info")).sum::<u64>();
+    let (before, mut polls) = (looks(), 0);
+    eventually("the proxy has looked at both replicas", || {
+        client.fails("SET k w", "READONLY");
+        client.is("GET k", "v");
+        polls += 2;
+        looks() >= before + polls + 3
+    });
+    primary.call("PUBLISH news still");
+    subscriber.receives("message news still");
+    assert!(!proxy.log().contains(MOVED));
+    assert_eq!(proxy.metric("ready"), 1.0);
+
+    (replicas.iter()).for_each(|replica| replica.client().ok("REPLICAOF NO ONE"));
+    eventually("HELLO has the new role", || {
+        client.call("HELLO 2").field("role").text() == "master"
+    });
+    client.eventually_is("SET k w", "OK");
+}
+
+#[test]
+fn a_balancer_over_several_primaries_disturbs_nobody() {
+    let servers = [(); 2].map(|()| Server::start(Kind::Valkey91));
+    let endpoint = Endpoint::to(&servers[0].address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let mut subscriber = proxy.client();
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    eventually("the proxy has seen the first", || {
+        servers[0].calls("command|count") > 0
+    });
+
+    endpoint.lead_to(&[&servers[1].address(), &servers[0].address()]);
+    let before = endpoint.accepted();
+    eventually("it has sampled the servers", || {
+        (servers.iter()).for_each(|one| drop(one.call("CLIENT KILL TYPE normal")));
+        std::thread::sleep(Duration::from_millis(300));
+        endpoint.accepted() > before + 30
+    });
+    subscriber.is("PING", "[pong ]");
+    assert!(!proxy.log().contains(MOVED));
+}
+
+#[test]
+fn a_host_without_resp3_has_clients_fall_back() {
+    let server = Server::start(Kind::Redis70);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = watched(&endpoint.address).start();
+    let mut early = proxy.client().speaking(3);
+    endpoint.rewrite("HELLO\r\n$1\r\n3", "HELLO\r\n$1\r\n4");
+    eventually("a client that already speaks it is closed", || {
+        early.try_call("GET k").is_err()
+    });
+    assert_eq!(
+        proxy.metric("upstream_changes_total{what=\"protocol\"}"),
+        1.0
+    );
+
+    for proxy in [proxy, Proxy::to(&endpoint.address).start()] {
+        let mut client = proxy.client();
+        client.fails("HELLO 3", "NOPROTO");
+        client.call("HELLO 2").field("proto").is("2");
+        client.is("GET k", "nil");
+    }
+}

@@ -1,0 +1,141 @@
+//! Connections to the upstream that are slow to open, die in silence, or must log in again.
+
+use std::fs;
+use std::time::Duration;
+
+use crate::support::*;
+
+on_every_upstream!(a_subscribers_ping_is_the_upstreams);
+
+for_each!([
+    subscriber = (2, "SUBSCRIBE news"),
+    resp3_subscriber = (3, "SUBSCRIBE news"),
+    watcher = (2, "WATCH k")
+]: a_ping_finds_out_that_the_path_is_dead);
+
+fn a_ping_finds_out_that_the_path_is_dead((protocol, request): (u8, &str)) {
+    let server = Server::start(Kind::Valkey91);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = (Proxy::to(&endpoint.address).flag("upstream-timeout", "1s"))
+        .flag("spare-connections", "0")
+        .start();
+    let mut client = proxy.client().speaking(protocol);
+    assert!(!client.call(request).is_error());
+    endpoint.silence_open_connections();
+    client.send("PING");
+    assert!(client.read_until_closed().iter().all(Reply::is_error));
+}
+
+fn a_subscribers_ping_is_the_upstreams(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    let (mut subscriber, mut publisher) = (proxy.client(), server.client());
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    for round in 0..200 {
+        publisher.send(format!("PUBLISH news {round}"));
+        subscriber.send(format!("PING {round}"));
+        let mut replies = [(); 2].map(|()| subscriber.read().to_string());
+        replies.sort();
+        assert_eq!(
+            replies,
+            [format!("[message news {round}]"), format!("[pong {round}]")]
+        );
+    }
+    subscriber.fails("PING a b", "wrong number of arguments");
+    assert!(server.calls("ping") >= 200);
+}
+
+#[test]
+fn over_a_cluster_a_ping_reaches_every_node_that_the_client_relies_on() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut subscriber = proxy.client();
+    for channel in ["a", "b", "c"] {
+        assert!(!subscriber.call(["SSUBSCRIBE", channel]).is_error());
+    }
+    subscriber.is("PING hello", "[pong hello]");
+    for node in &cluster.nodes {
+        eventually("the node's subscriber has sent PING", || {
+            node.call("CLIENT LIST TYPE pubsub")
+                .text()
+                .contains("cmd=ping")
+        });
+    }
+    proxy.client().is("SPUBLISH a still", "1");
+    subscriber.receives("smessage a still");
+}
+
+#[test]
+fn a_blocking_read_needs_no_new_connection() {
+    let server = Server::with(Kind::Valkey91, "requirepass pw");
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = Proxy::to(&format!("redis://:pw@{}", endpoint.address)).start();
+    let unused = || {
+        server
+            .call("CLIENT LIST")
+            .text()
+            .matches("cmd=auth")
+            .count()
+    };
+    let (mut reader, mut writer) = (proxy.client(), proxy.client());
+    // The second round has replaced those that the upstream closed.
+    for round in 1..=2 {
+        writer.eventually_is("XLEN other", "0");
+        eventually("the spares are ready", || unused() >= 4);
+        std::thread::sleep(Duration::from_millis(200));
+        endpoint.delay_new_connections(PATIENCE);
+        reader.send("XREAD BLOCK 0 STREAMS events $");
+        server.wait_for_blocked(1);
+        writer.call(format!("XADD events {round}-0 f v")).text();
+        reader.receives(&format!("[events [[{round}-0 [f v]]]]"));
+        endpoint.delay_new_connections(Duration::ZERO);
+        server.call("CLIENT KILL TYPE normal");
+    }
+}
+
+#[test]
+fn open_connections_log_in_with_a_rotated_password() {
+    let server = Server::with(Kind::Valkey91, "user proxy on >first ~* &* +@all");
+    let proxy = Proxy::to(&format!("redis://proxy@{}", server.address()))
+        .file_flag("upstream-password-file", "first\n")
+        .start();
+    let [mut plain, mut watcher, mut worker] = [(); 3].map(|()| proxy.client());
+    let mut subscriber = proxy.client().speaking(3);
+    let mut tenant = proxy.user("tenant", TENANT);
+    let escape = ["EVAL", "return redis.call('get', 'other')", "0"];
+    plain.ok("SELECT 2");
+    plain.ok("SET k v");
+    watcher.ok("WATCH w");
+    subscriber.call("SUBSCRIBE news");
+    assert!(tenant.call(escape).is_error());
+    worker.send("BLPOP jobs 0");
+    server.wait_for_blocked(1);
+
+    let has_logged_in = |sign: &str| {
+        let clients = server.call("CLIENT LIST").text();
+        (clients.lines()).any(|line| line.contains(sign) && line.contains("cmd=auth"))
+    };
+    server.client().ok("ACL SETUSER proxy resetpass >second");
+    fs::write(proxy.path("upstream-password-file"), "second\n").unwrap();
+    for sign in [" db=2 ", " watch=1 ", " sub=1 "] {
+        eventually(&format!("the link with{sign}has logged in"), || {
+            has_logged_in(sign)
+        });
+    }
+
+    plain.is("GET k", "v");
+    assert!(tenant.call(escape).is_error());
+    plain.is("PUBLISH news still", "1");
+    subscriber.receives("message news still");
+    server.client().ok("SET w changed");
+    watcher.transaction(&["GET w"]).is("nil");
+    let lines = server.watch(|| {
+        worker.send("BLPOP jobs 0.001");
+        server.call("RPUSH jobs one");
+        worker.receives("jobs one");
+        worker.read().is("nil");
+    });
+    assert!(
+        lines.iter().any(|line| line.contains("\"AUTH\"")),
+        "{lines:?}"
+    );
+}

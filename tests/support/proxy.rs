@@ -65,6 +65,12 @@ impl ProxyBuilder {
         self
     }
 
+    /// Adds `--NAME`.
+    pub fn switch(mut self, name: &str) -> Self {
+        self.flags.push(format!("--{name}").into());
+        self
+    }
+
     /// Adds a flag that names a new file. The file is called as the flag is.
     pub fn file_flag(self, name: &str, content: impl AsRef<[u8]>) -> Self {
         let path = self.path(name);

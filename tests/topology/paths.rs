@@ -16,8 +16,8 @@ for_each!([
 fn a_ping_finds_out_that_the_path_is_dead((protocol, request): (u8, &str)) {
     let server = Server::start(Kind::Valkey91);
     let endpoint = Endpoint::to(&server.address());
-    let proxy = (Proxy::to(&endpoint.address).flag("upstream-timeout", "1s"))
-        .flag("spare-connections", "0")
+    let proxy = Proxy::to(&endpoint.address)
+        .flag("upstream-timeout", "1s")
         .start();
     let mut client = proxy.client().speaking(protocol);
     assert!(!client.call(request).is_error());

@@ -1,6 +1,9 @@
-//! Self-checking clients, while the upstream is killed and frozen and the policy is rewritten.
+//! Self-checking clients, while the upstream fails and moves, the policy and the password change,
+//! and the proxy is replaced.
 //!
 //! This is the short form. `scripts/soak` raises `SOAK_REQUESTS` and `SOAK_CLIENTS`.
+
+mod site;
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,15 +14,18 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use crate::support::*;
+use site::{FAULTS, Site};
 
-const UPSTREAM_TIMEOUT: Duration = Duration::from_millis(500);
 /// The key `t:ruler` holds each number below this, in eight digits.
 const RULER_LENGTH: usize = 10_000;
-const FAULTS: [&str; 4] = ["policy rewrite", "freeze", "connection kill", "restart"];
 
-fn policy(allows_flip: bool) -> String {
-    let flip = if allows_flip { "~flip:*" } else { "" };
-    format!("{OPEN}user app on >pw ~t:* {flip} +@all -@admin\n")
+/// What the clients and the one who inflicts the faults tell each other.
+#[derive(Default)]
+struct Progress {
+    answered: AtomicU64,
+    stop: AtomicBool,
+    /// Rises when a restart of the proxy begins, and again when it is over.
+    era: AtomicU64,
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -176,43 +182,38 @@ impl Worker {
         true
     }
 
-    fn work(&mut self, proxy: &Proxy, answered: &AtomicU64, stop: &AtomicBool) {
-        let mut client = proxy.login("app", "pw");
-        while !stop.load(Relaxed) {
+    fn work(&mut self, address: &str, progress: &Progress) {
+        while !progress.stop.load(Relaxed) {
+            let era = progress.era.load(Relaxed);
+            let mut client = Client::connect(address);
+            client.ok("AUTH app pw");
+            if let Err(error) = self.converse(&mut client, progress) {
+                let was_restarted = era % 2 == 1 || era != progress.era.load(Relaxed);
+                assert!(was_restarted, "the proxy hung up: {error}");
+            }
+        }
+    }
+
+    /// Ends when it leaves in the middle of a request.
+    fn converse(&mut self, client: &mut Client, progress: &Progress) -> std::io::Result<()> {
+        while !progress.stop.load(Relaxed) {
             let (requests, expectations): (Vec<_>, Vec<_>) = self.plan().into_iter().unzip();
-            client.write(requests.concat());
+            client.try_write(&requests.concat())?;
             if self.random.u8(..100) == 0 {
                 let (request, index) = self.ledgers[0].next_write();
                 self.ledgers[0].fates[index] = Fate::Refused;
-                client.write(&request[..self.random.usize(1..request.len())]);
-                client = proxy.login("app", "pw");
-                continue;
+                return client.try_write(&request[..self.random.usize(1..request.len())]);
             }
             let mut answers = 0;
             for expectation in expectations {
-                answers += usize::from(self.check(expectation, client.read()));
+                answers += usize::from(self.check(expectation, client.try_read()?));
             }
-            answered.fetch_add(answers as u64, Relaxed);
+            progress.answered.fetch_add(answers as u64, Relaxed);
             if answers < requests.len() {
                 sleep(Duration::from_millis(20));
             }
         }
-    }
-}
-
-fn inflict(fault: &str, server: &mut Server, proxy: &Proxy, round: usize) {
-    match fault {
-        "policy rewrite" => {
-            proxy.write_policy(policy(round % 2 == 1));
-            proxy.client().ok("ACL LOAD");
-        }
-        "freeze" => {
-            server.freeze();
-            sleep(UPSTREAM_TIMEOUT * 2);
-            server.thaw();
-        }
-        "connection kill" => drop(server.call("CLIENT KILL TYPE normal")),
-        _ => server.restart(),
+        Ok(())
     }
 }
 
@@ -220,31 +221,27 @@ fn inflict(fault: &str, server: &mut Server, proxy: &Proxy, round: usize) {
 fn no_reply_is_wrong_and_no_write_is_lost_or_doubled() {
     let (seed, goal) = (setting("SEED", 1), setting("SOAK_REQUESTS", 100_000));
     let deadline = Instant::now() + Duration::from_secs(setting("SOAK_SECONDS", 120));
-    // The append-only file is written before each reply, so a killed server keeps its data.
-    let mut server = Server::with(Kind::Valkey91, "appendonly yes\nappendfsync no");
+    let mut site = Site::start();
     let ruler: String = (0..RULER_LENGTH).map(|n| format!("{n:08}")).collect();
-    server.client().ok(["SET", "t:ruler", &ruler]);
-    let proxy = Proxy::to(&server.address())
-        .policy(policy(true))
-        .flag("workers", "2")
-        .flag(
-            "upstream-timeout",
-            format!("{}ms", UPSTREAM_TIMEOUT.as_millis()),
-        )
-        .start();
+    site.server.client().ok(["SET", "t:ruler", &ruler]);
 
     let clients = setting("SOAK_CLIENTS", 8) as usize;
     let mut workers: Vec<_> = (0..clients).map(|id| Worker::new(id, seed)).collect();
-    let (answered, stop) = (AtomicU64::new(0), AtomicBool::new(false));
+    let (progress, address) = (Progress::default(), site.proxy.address().to_owned());
+    let Progress {
+        answered,
+        stop,
+        era,
+    } = &progress;
     let rounds = (goal / 500_000).max(2);
     let stretch = goal / (rounds * FAULTS.len() as u64);
     let mut memory = Vec::new();
     scope(|scope| {
-        let _stop = StopOnDrop(&stop);
+        let _stop = StopOnDrop(stop);
         for worker in &mut workers {
             scope.spawn(|| {
-                let _stop = StopOnDrop(&stop);
-                worker.work(&proxy, &answered, &stop);
+                let _stop = StopOnDrop(stop);
+                worker.work(&address, &progress);
             });
         }
         let serves_again = || {
@@ -258,22 +255,31 @@ fn no_reply_is_wrong_and_no_write_is_lost_or_doubled() {
                 sleep(Duration::from_millis(10));
             }
         };
+        let restart = |site: &mut Site| {
+            era.fetch_add(1, Relaxed);
+            site.restart_proxy();
+            era.fetch_add(1, Relaxed);
+            serves_again();
+        };
         serves_again();
+        // Not in between, where it would hide a growth of memory.
+        restart(&mut site);
         for round in 0..rounds as usize {
             for fault in FAULTS {
-                inflict(fault, &mut server, &proxy, round);
+                site.inflict(fault, round);
                 serves_again();
             }
-            memory.push(proxy.memory() as usize / 1024);
+            memory.push(site.proxy.memory() as usize / 1024);
         }
+        restart(&mut site);
     });
 
     for ledger in workers.iter().flat_map(|worker| &worker.ledgers) {
-        ledger.audit(&server);
+        ledger.audit(&site.server);
     }
-    server.client().is("EXISTS private", "0");
+    site.server.client().is("EXISTS private", "0");
     println!(
-        "{answered:?} requests of {clients} clients answered; {rounds} times each of {FAULTS:?}"
+        "{answered:?} requests of {clients} clients answered; {rounds} times each of {FAULTS:?}, and two restarts"
     );
     println!("resident KiB after each round: {memory:?}");
     let (first, last) = (memory[0], memory[memory.len() - 1]);

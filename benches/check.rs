@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use divan::Bencher;
-use respgate::internals::acl::{Edit, Peer, Policy, Settings};
+use respgate::internals::acl::{Edit, Peer, Policy, PolicyCell, Settings};
 use respgate::internals::catalog::Catalog;
 use respgate::internals::resp::{OwnedRequest, ParseLimits, Parsed, Parser};
 
@@ -124,6 +124,21 @@ fn check_with_guards_for_others(bencher: Bencher<'_, '_>, count: usize) {
     );
 }
 
+/// A permitted `SET`. `#` stands for the number of the rule.
+#[divan::bench(
+    args = ["config#:*", "*:config#:*", "service17:*:config#", "*:config:*:#"],
+    sample_size = BATCH,
+    sample_count = BATCH
+)]
+fn parse_and_check_with_1000_guards_on(bencher: Bencher<'_, '_>, shape: &str) {
+    let guards = repeated(1000, |n| {
+        let glob = shape.replace('#', &n.to_string());
+        format!("deny all to write on ~{glob}\n")
+    });
+    let input = request("SET", "service17:000123456");
+    parse_and_check(bencher, &(user_with_patterns(20) + &guards), &input);
+}
+
 fn many_users(count: usize) -> String {
     repeated(count, |n| {
         format!("user u{n} on #{n:064x} ~u{n}:* &u{n}:* +@all -@admin -keys\n")
@@ -136,16 +151,18 @@ fn load_users(bencher: Bencher<'_, '_>, count: usize) {
     bencher.bench_local(|| load(&text));
 }
 
-/// `ACL SETUSER`, and then compiling that user for a client.
+/// `ACL SETUSER`, finding whom it affects, and compiling that user for a client.
 #[divan::bench(args = [10, 100_000])]
 fn edit_one_of_the_users(bencher: Bencher<'_, '_>, count: usize) {
-    let policy = load(&many_users(count));
-    let edit = Edit::SetUser {
+    let guards = repeated(100, |n| format!("deny all to write on ~*:config{n}:*\n"));
+    let cell = PolicyCell::new(load(&(many_users(count) + &guards)));
+    let mut edits = (0..).map(|n| Edit::SetUser {
         name: "u7".into(),
-        rules: vec!["~more:*".into()],
-    };
+        rules: vec!["resetkeys".into(), format!("~more{n}:*").into()],
+    });
     bencher.bench_local(|| {
-        let edited = policy.apply(&edit).unwrap().policy;
-        edited.principal(b"u7", &Peer::unknown(), b"")
+        let edited = cell.load().apply(&edits.next().unwrap()).unwrap();
+        cell.publish(edited.policy);
+        cell.load().principal(b"u7", &Peer::unknown(), b"")
     });
 }

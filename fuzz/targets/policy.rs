@@ -32,6 +32,6 @@ fuzz_target!(|input: &[u8]| {
         assert!(policy.principal(&user, &Peer::unknown(), b"").is_some());
     }
     let saved = load(&policy.to_text()).expect("what is saved must load");
-    assert_eq!(saved.list(), policy.list());
-    assert_eq!(saved.rule_lines(), policy.rule_lines());
+    assert!(saved.list().eq(policy.list()));
+    assert!(saved.rule_lines().eq(policy.rule_lines()));
 });

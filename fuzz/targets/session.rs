@@ -152,7 +152,7 @@ fuzz_target!(|input: &[u8]| {
 
     for line in input.split_inclusive(|byte| *byte == b'\n') {
         match line {
-            [b'1', which, ..] => cell.publish(policy(usize::from(*which))),
+            [b'1', which, ..] => _ = cell.publish(policy(usize::from(*which))),
             [b'2', ..] => now += Duration::from_millis(700),
             _ => {}
         }

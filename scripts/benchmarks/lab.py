@@ -25,6 +25,7 @@ class Target:
     proxy: int | None
     servers: Sequence[int]
     flags: Sequence[str] = ()
+    http_port: int | None = None
 
 
 def cpu_seconds(pid: int) -> float:
@@ -136,20 +137,22 @@ class Lab:
         policy: str = PLAIN_POLICY,
         workers: int = 1,
         tls: bool = False,
+        more: Sequence[str] = (),
     ) -> Target:
-        port = free_port()
+        port, http_port = free_port(), free_port()
         scheme = "redis+cluster" if len(redis.servers) > 1 else "redis"
         flags = [
             *("--listen", f"{'tls://' if tls else ''}127.0.0.1:{port}"),
             *("--upstream", f"{scheme}://127.0.0.1:{redis.port}"),
             *("--acl-file", self.file(f"{port}.acl", policy)),
             *("--workers", str(workers)),
-            *("--http", f"127.0.0.1:{free_port()}"),
+            *("--http", f"127.0.0.1:{http_port}"),
             *(self.certificate() if tls else ()),
+            *more,
         ]
         pid = self.serve(port, self.binary, "serve", *flags)
         login = ["--user", USER, "-a", PASSWORD, *(["--tls", "--insecure"] if tls else [])]
-        return Target(name, port, pid, redis.servers, login)
+        return Target(name, port, pid, redis.servers, login, http_port)
 
     def redis_with_tls(self) -> Target:
         port = free_port()

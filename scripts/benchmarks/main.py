@@ -11,6 +11,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from statistics import median
 
+from changes import changes
 from lab import (
     PASSWORD,
     PATTERNS,
@@ -187,6 +188,7 @@ SCENARIOS: dict[str, Scenario] = {
         transports,
         fairness,
         idle,
+        changes,
     )
 }
 

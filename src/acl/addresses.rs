@@ -29,13 +29,13 @@ impl Peer {
 }
 
 /// A comma list of addresses, CIDR blocks, `10.0.0.1-100`, `10.0.*.*` and `10.0.0.{1,2}`.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Addresses {
     text: Box<str>,
     blocks: Vec<Block>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum Block {
     Network(IpNet),
     /// The values that each byte of an IPv4 address may have.

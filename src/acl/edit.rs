@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bstr::ByteSlice;
 use imbl::OrdMap;
-use imbl::ordmap::DiffItem;
 
+use super::change::differing;
 use super::policy::{DEFAULT_USER, role_line, user_line};
 use super::rules::{
     Fault, Grants, Style, User, check_role_name, is_forbidden, join_selectors, without_secret,
@@ -59,7 +59,7 @@ impl Policy {
         match edit {
             Edit::SetUser { name, rules } => {
                 let user = self.edited_user(name, rules)?;
-                policy.users.insert(name[..].into(), Arc::new(user));
+                policy.users.put(name[..].into(), Some(Arc::new(user)));
             }
             Edit::SetRole { name, rules } => {
                 let role = self.edited_role(name, rules)?;
@@ -69,17 +69,21 @@ impl Policy {
                 if names.iter().any(|name| name == DEFAULT_USER) {
                     return Err("ERR The 'default' user cannot be removed".into());
                 }
-                count = remove(&mut policy.users, names);
+                let deletes = |name: &&Vec<u8>| policy.users.put(name[..].into(), None);
+                count = names.iter().filter(deletes).count();
             }
             Edit::DeleteRoles(names) => {
                 let is_held = |name: &&Vec<u8>| {
-                    self.roles.contains_key(&name[..]) && self.holders(name).next().is_some()
+                    self.roles.contains_key(&name[..]) && !self.users.holders(name).is_empty()
                 };
                 if let Some(name) = names.iter().find(is_held) {
                     let rest = b"' is assigned to one or more users. Remove it from them first.";
                     return Err([b"ERR Role '", &name[..], rest].concat());
                 }
-                count = remove(&mut policy.roles, names);
+                let deleted = names
+                    .iter()
+                    .filter_map(|name| policy.roles.remove(&name[..]));
+                count = deleted.count();
             }
         }
         Ok(Edited { policy, count })
@@ -119,51 +123,37 @@ impl Policy {
     /// users and roles that the file has not changed.
     pub fn keeping_unsaved(&self, loaded: &Self, fresh: Self) -> Self {
         let mut merged = fresh.clone();
-        let edited_users = carry_over(&self.users, &loaded.users, &mut merged.users);
-        for name in carry_over(&self.roles, &loaded.roles, &mut merged.roles) {
-            // The role was deleted here, but the file has given it to somebody since.
-            if !merged.roles.contains_key(&name)
-                && merged.holders(&name).next().is_some()
-                && let Some(role) = fresh.roles.get(&name)
-            {
-                merged.roles.insert(name, role.clone());
+        let edited_users = unsaved(&self.users, &loaded.users, &fresh.users);
+        for (name, user) in &edited_users {
+            merged.users.put(name.clone(), user.clone());
+        }
+        for (name, role) in unsaved(&self.roles, &loaded.roles, &fresh.roles) {
+            match role {
+                Some(role) => _ = merged.roles.insert(name, role),
+                None if merged.users.holders(&name).is_empty() => _ = merged.roles.remove(&name),
+                // The role was deleted here, but the file has given it to somebody since.
+                None => {}
             }
         }
-        for name in edited_users {
-            if let Some(user) = merged.users.get_mut(&name) {
+        for (name, mut user) in edited_users {
+            if let Some(user) = &mut user {
                 let roles = &mut Arc::make_mut(user).roles;
                 roles.retain(|role| merged.roles.contains_key(role));
             }
+            merged.users.put(name, user);
         }
         merged
     }
 }
 
-fn remove<T>(entries: &mut OrdMap<Name, Arc<T>>, names: &[Vec<u8>]) -> usize {
-    let removed = names.iter().filter_map(|name| entries.remove(&name[..]));
-    removed.count()
-}
-
-/// Copies into `fresh` what differs between `loaded` and `current`, and returns those names.
-fn carry_over<T: PartialEq>(
+/// The entries of `current` that differ from `loaded` where `fresh` does not; `None` if deleted.
+fn unsaved<T: Eq>(
     current: &OrdMap<Name, Arc<T>>,
     loaded: &OrdMap<Name, Arc<T>>,
-    fresh: &mut OrdMap<Name, Arc<T>>,
-) -> Vec<Name> {
-    let mut carried = Vec::new();
-    for difference in loaded.diff(current) {
-        let (DiffItem::Add(name, _)
-        | DiffItem::Remove(name, _)
-        | DiffItem::Update { new: (name, _), .. }) = difference;
-        if fresh.get(name) == loaded.get(name) {
-            match current.get(name) {
-                Some(edited) => fresh.insert(name.clone(), edited.clone()),
-                None => fresh.remove(name),
-            };
-            carried.push(name.clone());
-        }
-    }
-    carried
+    fresh: &OrdMap<Name, Arc<T>>,
+) -> Vec<(Name, Option<Arc<T>>)> {
+    let names = differing(loaded, current).filter(|name| fresh.get(*name) == loaded.get(*name));
+    (names.map(|name| (name.clone(), current.get(name).cloned()))).collect()
 }
 
 fn apply_rules(

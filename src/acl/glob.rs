@@ -92,6 +92,16 @@ pub(super) fn split_stem(mut glob: &[u8]) -> (Vec<u8>, &[u8]) {
     }
 }
 
+/// The runs of bytes that every match holds. The first is the stem, and any may be empty.
+pub(super) fn literals(glob: &[u8]) -> Vec<Vec<u8>> {
+    let (mut found, mut rest) = (Vec::new(), Some(glob));
+    while let Some((literal, later)) = rest.map(split_stem) {
+        found.push(literal);
+        rest = after_element(later);
+    }
+    found
+}
+
 pub(super) fn stem(glob: &[u8]) -> Vec<u8> {
     split_stem(glob).0
 }

@@ -1,5 +1,6 @@
 //! A whole policy, and the cell that workers read it from.
 
+use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -7,24 +8,43 @@ use arc_swap::ArcSwap;
 use imbl::OrdMap;
 
 use super::decision::Compiler;
+use super::disposal::discard;
 use super::file::Document;
 use super::rules::{Grants, Rules, Selector, Style, User, Vocabulary};
-use super::{Name, Namespace, Settings};
+use super::users::Users;
+use super::{Change, Name, Namespace, Settings, Succession};
 use crate::catalog::Catalog;
 use crate::resp::Value;
 
 pub(super) const DEFAULT_USER: &[u8] = b"default";
 
+/// A policy with this many users, roles and rules, or bytes of text, takes a millisecond to free.
+const MANY_ENTRIES: usize = 1000;
+const LONG_TEXT: usize = 100_000;
+
+/// Policies with the same stamp differ in nothing that is compiled, but for users and roles.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Stamp(u64);
+
+impl Stamp {
+    fn unique() -> Self {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        Self(LAST.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+}
+
 /// Immutable. Copies share their structure, so cloning and editing are cheap at any size.
 #[derive(Clone)]
 pub struct Policy {
-    pub(super) users: OrdMap<Name, Arc<User>>,
+    pub(super) users: Users,
     pub(super) roles: OrdMap<Name, Arc<Grants>>,
     pub(super) rules: Arc<Rules>,
     pub(super) document: Arc<Document>,
     /// Whether it began as `Policy::open`.
     pub(super) is_open: bool,
-    pub(super) compiler: Compiler,
+    /// Shared by the policies that have the same catalog and settings.
+    pub(super) compiler: Arc<Compiler>,
+    pub(super) stamp: Stamp,
     catalog: Arc<Catalog>,
     settings: Settings,
 }
@@ -32,12 +52,13 @@ pub struct Policy {
 impl Policy {
     pub(super) fn empty(catalog: Arc<Catalog>, settings: Settings) -> Self {
         Self {
-            users: OrdMap::new(),
+            users: Users::default(),
             roles: OrdMap::new(),
             rules: Arc::default(),
             document: Arc::default(),
             is_open: false,
-            compiler: Compiler::default(),
+            compiler: Arc::default(),
+            stamp: Stamp::unique(),
             catalog,
             settings,
         }
@@ -49,7 +70,7 @@ impl Policy {
         let mut user = User::new(policy.vocabulary());
         (user.enabled, user.nopass) = (true, true);
         user.grants.root = Selector::everything();
-        policy.users.insert(DEFAULT_USER.into(), Arc::new(user));
+        policy.users.put(DEFAULT_USER.into(), Some(Arc::new(user)));
         policy.is_open = true;
         policy
     }
@@ -64,11 +85,14 @@ impl Policy {
 
     /// The same rules over a grown table or other settings.
     pub fn rebased(&self, catalog: Arc<Catalog>, settings: Settings) -> Self {
-        Self {
-            catalog,
-            settings,
-            ..self.clone()
-        }
+        let mut policy = self.clone();
+        (policy.catalog, policy.settings) = (catalog, settings);
+        (policy.compiler, policy.stamp) = (Arc::default(), Stamp::unique());
+        policy
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
     }
 
     pub(super) fn vocabulary(&self) -> Vocabulary<'_> {
@@ -77,39 +101,6 @@ impl Policy {
             all_channels_by_default: self.settings.all_channels_by_default,
             in_file: false,
         }
-    }
-
-    /// `ACL LIST`: the roles, then the users.
-    pub fn list(&self) -> Vec<Vec<u8>> {
-        let roles = self
-            .roles
-            .iter()
-            .map(|(name, role)| role_line(name, role, Style::Listed));
-        let users = self
-            .users
-            .iter()
-            .map(|(name, user)| user_line(name, user, Style::Listed));
-        roles.chain(users).collect()
-    }
-
-    /// `ACL RULES`: the group, guard, limit and trust lines.
-    pub fn rule_lines(&self) -> Vec<Vec<u8>> {
-        self.rules.lines.clone()
-    }
-
-    pub fn user_names(&self) -> Vec<Name> {
-        self.users.keys().cloned().collect()
-    }
-
-    pub fn role_names(&self) -> Vec<Name> {
-        self.roles.keys().cloned().collect()
-    }
-
-    /// The namespace of each user that has one.
-    pub fn namespaces(&self) -> impl Iterator<Item = &Namespace> {
-        self.users
-            .values()
-            .filter_map(|user| user.namespace.as_ref())
     }
 
     pub fn namespace_of(&self, user: &[u8]) -> Option<&Namespace> {
@@ -125,20 +116,19 @@ impl Policy {
         Some(self.users.get(name)?.describe())
     }
 
-    /// `ACL GETROLE`.
-    pub fn describe_role(&self, name: &[u8]) -> Option<Value> {
-        let mut fields = self.roles.get(name)?.fields();
-        fields.push(("users", Value::strings(self.holders(name))));
-        Some(Value::fields(fields))
-    }
-
-    pub(super) fn holders(&self, role: &[u8]) -> impl Iterator<Item = &Name> {
-        let holding = self.users.iter().filter(|(_, user)| user.holds(role));
-        holding.map(|(name, _)| name)
-    }
-
     pub fn default_has_no_password(&self) -> bool {
         self.users.get(DEFAULT_USER).is_some_and(|user| user.nopass)
+    }
+}
+
+impl Drop for Policy {
+    fn drop(&mut self) {
+        let entries = self.users.len() + self.roles.len() + self.rules.lines.len();
+        if entries >= MANY_ENTRIES || self.document.size() >= LONG_TEXT {
+            let entries = (take(&mut self.users), take(&mut self.roles));
+            let texts = (take(&mut self.rules), take(&mut self.document));
+            discard((entries, texts, take(&mut self.compiler)));
+        }
     }
 }
 
@@ -174,10 +164,15 @@ impl PolicyCell {
         self.policy.load_full()
     }
 
-    pub fn publish(&self, policy: Policy) {
+    pub fn publish(&self, policy: Policy) -> Change {
+        self.install(policy.succeeding(&self.load()))
+    }
+
+    /// The quick half of `publish`. Nothing may have been published since the succession began.
+    pub fn install(&self, Succession { policy, change }: Succession) -> Change {
         let replaced = self.policy.swap(Arc::new(policy));
         self.version.fetch_add(1, Ordering::AcqRel);
-        // Freeing a large policy takes a while, so it comes after the announcement.
         drop(replaced);
+        change
     }
 }

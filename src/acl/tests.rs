@@ -141,7 +141,7 @@ fn passwords_are_hashed_for_display_in_lines_and_comments() {
     let policy = load("user u  >a <a # was >b\n1) \"user v >c\"\n# user w >d\n# a > b, <user>\n");
     let text = policy.to_text_without_passwords();
     assert_eq!(text.find_iter(">").count(), 2, "{}", text.as_bstr());
-    assert_eq!(load(text.to_str().unwrap()).list(), policy.list());
+    assert!(load(text.to_str().unwrap()).list().eq(policy.list()));
     let edit = Edit::SetUser {
         name: "u".into(),
         rules: ["on", ">a", "!b", "oops", "(+get", "~k)"]

@@ -7,6 +7,7 @@ mod stats;
 mod text;
 mod throttle;
 mod trail;
+mod user_stats;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
@@ -14,10 +15,11 @@ use std::time::SystemTime;
 pub use event::{Actor, Context, Event, Refusal};
 pub use log::{AclLog, LogEntry};
 pub use replay::Replay;
-pub use stats::{ByReason, Change, Stats, UserStats};
+pub use stats::{Change, Stats};
 pub use text::printable;
 pub use throttle::LoginThrottle;
 pub use trail::{Losses, QueuedLine, Trail};
+pub use user_stats::{ByReason, UserStats};
 
 use trail::Record;
 

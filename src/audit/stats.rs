@@ -5,10 +5,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use dashmap::DashMap;
-
 use super::Refusal;
-use crate::acl::{Name, Policy, Reason};
+use super::user_stats::{ByReason, UserStats, UserTable};
+use crate::acl::{Name, Reason};
 use crate::resp::Value;
 
 /// The upper ends of the latency histogram's buckets, in microseconds.
@@ -29,24 +28,6 @@ const LATENCY_BOUNDS: [u64; 14] = [
     u64::MAX,
 ];
 
-/// A counter for each reason of denial.
-#[derive(Default)]
-pub struct ByReason([AtomicU64; Reason::ALL.len()]);
-
-impl ByReason {
-    pub fn get(&self, reason: Reason) -> u64 {
-        self.of(reason).load(Relaxed)
-    }
-
-    pub fn total(&self) -> u64 {
-        self.0.iter().map(|count| count.load(Relaxed)).sum()
-    }
-
-    fn of(&self, reason: Reason) -> &AtomicU64 {
-        &self.0[reason as usize]
-    }
-}
-
 /// What can change about the upstream.
 #[derive(Clone, Copy)]
 pub enum Change {
@@ -62,19 +43,6 @@ impl Change {
     const NAMES: [&str; 6] = [
         "server", "role", "version", "protocol", "commands", "topology",
     ];
-}
-
-/// One user's counters.
-#[derive(Default)]
-pub struct UserStats {
-    pub clients: AtomicU64,
-    pub own_connections: AtomicU64,
-    pub requests: AtomicU64,
-    pub bytes_in: AtomicU64,
-    pub bytes_out: AtomicU64,
-    pub denied: ByReason,
-    /// Would have been denied, but for `shadow`.
-    pub shadowed: ByReason,
 }
 
 /// The proxy's counters.
@@ -97,8 +65,10 @@ pub struct Stats {
     pub store_revision: AtomicU64,
     /// Since the start, for all users, and for names that are no user's.
     pub all_denied: ByReason,
+    /// Woken to be checked against a new policy.
+    pub rechecked_clients: AtomicU64,
+    pub users: UserTable,
     denied_at_reset: ByReason,
-    users: DashMap<Name, Arc<UserStats>>,
     latency_counts: [AtomicU64; LATENCY_BOUNDS.len()],
     latency_micros: AtomicU64,
 }
@@ -106,28 +76,7 @@ pub struct Stats {
 impl Stats {
     /// The name must be that of a user in the policy.
     pub fn user(&self, name: &Name) -> Arc<UserStats> {
-        self.users.entry(name.clone()).or_default().clone()
-    }
-
-    /// Every user that has been seen, by name.
-    pub fn users(&self) -> Vec<(Name, Arc<UserStats>)> {
-        let entries = self.users.iter();
-        let mut users: Vec<_> = entries
-            .map(|e| (e.key().clone(), e.value().clone()))
-            .collect();
-        users.sort_unstable_by(|left, right| left.0.cmp(&right.0));
-        users
-    }
-
-    /// Zeros for a user that has not been seen.
-    pub fn seen(&self, name: &[u8]) -> Arc<UserStats> {
-        let stats = self.users.get(name);
-        stats.map(|stats| stats.clone()).unwrap_or_default()
-    }
-
-    /// Forgets deleted users.
-    pub fn retain(&self, policy: &Policy) {
-        self.users.retain(|name, _| policy.has_user(name));
+        self.users.get_or_add(name)
     }
 
     /// Denials since `reset_denied`.
@@ -146,7 +95,7 @@ impl Stats {
 
     /// One user's figures in `ACL STATS`.
     pub fn describe(&self, name: &[u8]) -> Value {
-        let user = self.seen(name);
+        let user = self.users.get(name).unwrap_or_default();
         let figures = [
             ("clients", user.clients.load(Relaxed)),
             ("own-connections", user.own_connections.load(Relaxed)),

@@ -265,6 +265,14 @@ struct PolicyArgs {
     /// Write denials, logins and policy changes here as JSON lines; - is standard output
     #[arg(long, env = "RESPGATE_AUDIT_LOG", value_name = "FILE")]
     audit_log: Option<PathBuf>,
+    /// How many users the metrics name; the others are summed under one label
+    #[arg(
+        long,
+        env = "RESPGATE_METRICS_MAX_USERS",
+        value_name = "N",
+        default_value = "1000"
+    )]
+    metrics_max_users: usize,
     /// An HMAC secret, a PEM public key or a JWKS, for users with the jwt rule; read again when it changes
     #[arg(long, env = "RESPGATE_JWT_KEY", value_name = "FILE")]
     jwt_key: Option<PathBuf>,
@@ -403,6 +411,7 @@ impl Args {
             login_delay: limits.login_delay,
             acllog_max_len: policy.acllog_max_len,
             audit_log: policy.audit_log,
+            metrics_max_users: policy.metrics_max_users,
             limits: ClientLimits {
                 parse: ParseLimits {
                     arguments: limits.max_arguments.get() as usize,

@@ -1,6 +1,5 @@
 //! What all sessions share.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant, SystemTime};
@@ -12,7 +11,7 @@ use parking_lot::Mutex;
 use super::registry::Registry;
 use super::scripts::{Placement, Presence, Script, ScriptCache};
 use super::tenancy::Tenancy;
-use crate::acl::{Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
+use crate::acl::{Change, Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::memory::Budget;
 use crate::resp::{ParseLimits, Value};
@@ -125,21 +124,23 @@ impl Gateway {
     }
 
     /// Drops what was kept for users and namespaces that no longer exist.
-    pub fn forget_deleted_users(&self) {
-        let policy = self.services.policy.load();
-        self.users.retain(|name, _| policy.has_user(name));
-        if !self.tenancies.is_empty() {
-            let held: HashSet<_> = policy.namespaces().collect();
-            self.tenancies
-                .retain(|namespace, _| held.contains(namespace));
+    pub fn forget_deleted(&self, change: &Change) {
+        for user in &change.deleted_users {
+            self.users.remove(user);
+            self.learner.forget(user);
+            self.services.audit.stats.users.forget(user);
         }
-        self.learner.retain(&policy);
-        self.services.audit.stats.retain(&policy);
+        for namespace in &change.abandoned_namespaces {
+            self.tenancies.remove(namespace);
+        }
     }
 
     /// The `CLIENT INFO` and address to show with a denial inside one of the user's scripts.
     pub fn script_caller(&self, user: &Name) -> (String, String) {
-        self.record_of(user).script_caller.lock().clone()
+        let record = self.users.get(user);
+        record.map_or_else(Default::default, |record| {
+            record.script_caller.lock().clone()
+        })
     }
 
     pub(super) fn record_of(&self, user: &Name) -> Arc<UserRecord> {

@@ -1,6 +1,8 @@
-//! Work that a session cannot do itself, because it waits for a disk, a server or another worker.
+//! Work that a session cannot do itself, because it waits for a disk, a server or another worker,
+//! or would keep other clients waiting.
 
 use super::forward::Interrupt;
+use super::listing::Listing;
 use super::registry::ClientKey;
 use crate::acl::Edit;
 use crate::audit::Actor;
@@ -11,6 +13,8 @@ pub enum Job {
     Edit(Edit, Actor),
     Load(Actor),
     Save(Actor),
+    /// All parts but the last go through `Session::job_goes_on`.
+    List(Listing),
     /// The part of a `CONFIG SET` that changes the policy.
     Configure {
         default_password: Option<(Edit, Actor)>,

@@ -10,7 +10,7 @@ use super::pace::Pace;
 use super::record;
 use super::registry::Entry;
 use super::tenancy::{Membership, Tenancy};
-use crate::acl::{Admission, Credential, LoginRefusal, Namespace, Policy, Principal};
+use crate::acl::{Admission, Credential, LoginRefusal, Namespace, Policy, Principal, Stamp};
 use crate::audit::{Actor, UserStats};
 use crate::resp::Value;
 
@@ -84,6 +84,8 @@ pub(super) struct Login {
     identity: Option<Identity>,
     membership: Option<Membership>,
     policy_version: u64,
+    /// Of the policy that the principal last came from.
+    stamp: Stamp,
     /// When the time to log in, the token or the user runs out.
     deadline: Option<Instant>,
     has_ever_succeeded: bool,
@@ -270,7 +272,9 @@ impl Login {
     pub fn follow_policy(&mut self, client: &Entry, life: &mut Life, env: &Env<'_>) {
         if self.policy_version < env.version {
             self.policy_version = env.version;
-            self.reconsider(client, life, env);
+            if !(self.principal()).is_some_and(|user| env.policy.still_gives(user, self.stamp)) {
+                self.reconsider(client, life, env);
+            }
         }
     }
 
@@ -294,6 +298,7 @@ impl Login {
             .policy
             .principal(user.name(), &client.peer, &client.name())
         {
+            Some(same) if Arc::ptr_eq(&same, user) => self.stamp = env.policy.stamp(),
             Some(principal)
                 if principal.may_stay() && principal.namespace() == self.namespace() =>
             {
@@ -312,7 +317,7 @@ impl Login {
         self.deadline = left.and_then(|left| env.now.checked_add(left));
         identity.pace = Pace::of(&principal, identity.pace.take(), env);
         identity.request_size = principal.limits().request_size.unwrap_or(usize::MAX);
-        identity.principal = principal;
+        (identity.principal, self.stamp) = (principal, env.policy.stamp());
         self.ask_for_recheck();
     }
 

@@ -12,6 +12,7 @@ mod gateway;
 mod input;
 mod job;
 mod life;
+mod listing;
 mod login;
 mod notifications;
 mod pace;
@@ -34,6 +35,7 @@ pub use forward::{
 };
 pub use gateway::{Abilities, ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;
+pub use listing::Listing;
 pub use registry::{ClientKey, Origin, Registry};
 pub use session::Session;
 pub use transaction::aborted_because;

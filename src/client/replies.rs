@@ -136,6 +136,8 @@ impl Replies {
                 self.queued_bytes += bytes.capacity();
             }
             Some(_) => {}
+            // The last words to a client that is closed would pass for a part of its reply.
+            None if self.is_mid_reply => {}
             None => self.emit_value(value, protocol),
         }
     }
@@ -146,6 +148,13 @@ impl Replies {
         if self.account.take(self.output.growth(bytes.len())) {
             self.output.push(bytes);
         }
+    }
+
+    /// Like `emit`, for a part of a reply.
+    #[inline]
+    pub fn emit_part(&mut self, bytes: &[u8], is_last: bool) {
+        self.emit(bytes);
+        self.is_mid_reply = !is_last;
     }
 
     pub fn emit_value(&mut self, value: &Value, protocol: Protocol) {
@@ -169,8 +178,7 @@ impl Replies {
             Some(Expect::Relay(count)) => {
                 *count -= usize::from(complete);
                 let was_last = *count == 0;
-                self.emit(chunk);
-                self.is_mid_reply = !complete;
+                self.emit_part(chunk, complete);
                 if was_last {
                     self.pass_turn();
                 }

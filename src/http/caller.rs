@@ -11,7 +11,7 @@ use bstr::ByteSlice;
 
 use super::connections::Remote;
 use super::sessions::Credentials;
-use super::{Context, Failure, Site};
+use super::{Bulk, Context, Failure, Site};
 use crate::acl::{Credential, Denial, Finding, LoginRefusal, Policy, Principal, Reason};
 use crate::audit::{self, Actor, Event, Refusal, Replay, printable};
 use crate::catalog::Command;
@@ -131,6 +131,10 @@ impl Caller {
 
     pub fn context(&self) -> &Context {
         &self.site.context
+    }
+
+    pub fn bulk(&self) -> Arc<Bulk> {
+        self.site.bulk.clone()
     }
 
     pub fn actor(&self) -> Actor {

@@ -19,6 +19,9 @@ use crate::audit::{ByReason, UserStats, printable};
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
+/// The label of the users beyond `--metrics-max-users`. No user's name holds a space.
+const OTHER_USERS: &str = "(other users)";
+
 /// A metric's type, name and help, and how to read it from a `T`.
 type Row<T, V> = (MetricType, &'static str, &'static str, fn(&T) -> &V);
 
@@ -38,7 +41,10 @@ const PER_USER_AND_REASON: [Row<UserStats, ByReason>; 2] = [
 ];
 
 pub(super) async fn scrape(State(site): Shared) -> Result<impl IntoResponse, Failure> {
+    // Anyone may ask, and the sum takes time for each user.
+    let turn = site.scrape_turn.clone().acquire_owned().await;
     let encode = || {
+        let _turn = turn;
         let mut registry = Registry::with_prefix("respgate");
         registry.register_collector(Box::new(Scrape(site)));
         let mut body = String::new();
@@ -86,10 +92,10 @@ impl Collector for Scrape {
 
 impl Scrape {
     #[rustfmt::skip]
-    fn totals(&self) -> [(MetricType, &'static str, &'static str, u64); 17] {
+    fn totals(&self) -> Vec<(MetricType, &'static str, &'static str, u64)> {
         let context = &self.0.context;
         let stats = &context.audit.stats;
-        [
+        vec![
             (Gauge, "ready", "1 if /readyz reports ready.", (context.ready)().into()),
             (Gauge, "clients", "Open client connections.", stats.clients.load(Relaxed)),
             (Counter, "rejected_clients", "Connections refused by --maxclients.", stats.rejected_clients.load(Relaxed)),
@@ -100,6 +106,7 @@ impl Scrape {
             (Gauge, "upstream_own_connections", "Upstream connections held by one client.", stats.own_connections.load(Relaxed)),
             (Gauge, "upstream_is_primary", "0 if the upstream is a replica, or was never reached.", stats.upstream_is_primary.load(Relaxed)),
             (Counter, "upstream_errors", "Upstream connections that failed or timed out.", stats.upstream_errors.load(Relaxed)),
+            (Counter, "policy_rechecks", "Clients woken to be checked against a new policy.", stats.rechecked_clients.load(Relaxed)),
             (Counter, "policy_reloads", "Policies loaded from the file or the store since the start.", stats.reloads.load(Relaxed)),
             (Counter, "policy_reload_failures", "Loads that left the policy as it was.", stats.failed_reloads.load(Relaxed)),
             (Gauge, "policy_store_up", "1 if the policy store is reachable and in step.", stats.store_up.load(Relaxed)),
@@ -111,11 +118,10 @@ impl Scrape {
     }
 
     fn encode_users(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
-        let users = self.0.context.audit.stats.users();
-        let users: Vec<_> = users
-            .iter()
-            .map(|(name, user)| (printable(name), user))
-            .collect();
+        let (named, others) = self.0.context.audit.stats.users.report();
+        let named = named.iter().map(|(name, user)| (printable(name), &**user));
+        let others = others.iter().map(|sum| (OTHER_USERS.to_owned(), sum));
+        let users: Vec<_> = named.chain(others).collect();
         for (kind, name, help, read) in PER_USER {
             let mut family = encoder.encode_descriptor(name, help, None, kind)?;
             for (user, stats) in &users {

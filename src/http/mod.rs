@@ -2,6 +2,7 @@
 
 mod api;
 mod assets;
+mod bulk;
 mod caller;
 mod connections;
 mod failure;
@@ -18,12 +19,14 @@ use axum::http::StatusCode;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::get;
 use futures_util::future::join_all;
+use tokio::sync::Semaphore;
 
 use crate::acl::{Learner, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::client::Registry;
 use crate::net::{Files, Listener};
 use crate::store::PolicyWriter;
+use bulk::Bulk;
 use failure::Failure;
 use sessions::Sessions;
 
@@ -45,6 +48,8 @@ pub struct Context {
 struct Site {
     context: Context,
     sessions: Sessions,
+    bulk: Arc<Bulk>,
+    scrape_turn: Arc<Semaphore>,
 }
 
 type Shared = State<Arc<Site>>;
@@ -53,7 +58,12 @@ type Shared = State<Arc<Site>>;
 pub async fn serve(listeners: Vec<Listener>, context: Context) {
     let api = api::routes(context.writer.max_size());
     let sessions = Sessions::default();
-    let site = Arc::new(Site { context, sessions });
+    let site = Arc::new(Site {
+        context,
+        sessions,
+        bulk: Arc::default(),
+        scrape_turn: Arc::new(Semaphore::new(1)),
+    });
     let console = assets::routes()
         .nest("/api", api.layer(from_fn(guard::same_origin)))
         .fallback(async || Failure::new(StatusCode::NOT_FOUND, "There is nothing at this path."))

@@ -17,7 +17,9 @@ pub use inline::split_words;
 pub use parser::{ParseLimits, Parsed, Parser, ProtocolError};
 pub use request::{OwnedRequest, Request};
 pub use scanner::{BadReply, Scanner};
-pub use value::{Protocol, Value, write_bulk, write_command, write_error, write_header};
+pub use value::{
+    Protocol, Value, write_bulk, write_command, write_error, write_header, write_map_header,
+};
 
 /// Reads an integer as strictly as Redis does: no `+`, no leading zeros, no spaces.
 pub fn parse_integer(text: &[u8]) -> Option<i64> {

@@ -110,10 +110,7 @@ impl Value {
                 items.iter().for_each(|item| item.write(protocol, out));
             }
             Self::Map(pairs) => {
-                match protocol {
-                    Protocol::Resp2 => write_header(out, b'*', pairs.len() * 2),
-                    Protocol::Resp3 => write_header(out, b'%', pairs.len()),
-                }
+                write_map_header(out, pairs.len(), protocol);
                 for (key, value) in pairs {
                     key.write(protocol, out);
                     value.write(protocol, out);
@@ -126,6 +123,13 @@ impl Value {
 
 pub fn write_header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
     write_line(out, kind, itoa::Buffer::new().format(number).as_bytes());
+}
+
+pub fn write_map_header(out: &mut Vec<u8>, pairs: usize, protocol: Protocol) {
+    match protocol {
+        Protocol::Resp2 => write_header(out, b'*', pairs * 2),
+        Protocol::Resp3 => write_header(out, b'%', pairs),
+    }
 }
 
 pub fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {

@@ -33,6 +33,7 @@ pub struct Config {
     pub login_delay: Duration,
     pub acllog_max_len: usize,
     pub audit_log: Option<PathBuf>,
+    pub metrics_max_users: usize,
 
     pub limits: ClientLimits,
     pub max_clients: u64,

@@ -1,18 +1,21 @@
 //! A worker's clients: each a socket, a session and a route.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
+use foldhash::{HashMap, HashSet};
 use futures_util::future::BoxFuture;
 use slab::Slab;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::accept::ClientSlot;
+use super::jobs::Yield;
 use super::mail::Receipt;
+use crate::acl::Name;
 use crate::client::{ClientKey, Env, Session};
 use crate::net::Stream;
-use crate::resp::Value;
 use crate::upstream::{Clients, Pool, Route};
 
 /// Reads of one client in a turn, before the others get theirs. The last only finds nothing.
@@ -26,7 +29,9 @@ pub(super) struct Connection {
     pub session: Session,
     pub route: Route,
     pub waker: Waker,
-    pub job: Option<BoxFuture<'static, Value>>,
+    pub job: Option<BoxFuture<'static, Yield>>,
+    /// The user under whom `Connections` has it.
+    pub filed_under: Option<Name>,
     /// Held until a blocked request that has lost its right is over.
     pub receipts: Vec<Receipt>,
     /// The socket has not been read to the end, so it will not wake the client.
@@ -104,12 +109,15 @@ impl Connection {
 
     /// Gives the session the result of its job, if that is there.
     #[inline]
-    pub fn poll_job(&mut self) {
+    pub fn poll_job(&mut self, env: &Env<'_>) {
         if let Some(job) = &mut self.job
             && let Poll::Ready(result) = job.as_mut().poll(&mut Context::from_waker(&self.waker))
         {
             self.job = None;
-            self.session.job_done(result);
+            match result {
+                Yield::Reply(reply) => self.session.job_done(reply),
+                Yield::Part(bytes, rest) => self.session.job_goes_on(&bytes, rest, env),
+            }
         }
     }
 }
@@ -125,9 +133,52 @@ pub(super) struct Connections {
     pub slab: Slab<Box<Connection>>,
     /// The slots of the clients to finish in this turn.
     pub due: Vec<u32>,
+    by_user: HashMap<Name, HashSet<u32>>,
 }
 
 impl Connections {
+    /// Notes who the client is. To be called in every turn in which that may have changed.
+    #[inline]
+    pub fn file(&mut self, slot: u32) {
+        let Some(client) = self.slab.get_mut(slot as usize) else {
+            return;
+        };
+        let user = client.session.user();
+        let address = |name: &Name| Arc::as_ptr(name).addr();
+        if user.map(address) != client.filed_under.as_ref().map(address) {
+            let user = user.cloned();
+            let before = std::mem::replace(&mut client.filed_under, user.clone());
+            self.unfile(before.as_ref(), slot);
+            if let Some(user) = user {
+                self.by_user.entry(user).or_default().insert(slot);
+            }
+        }
+    }
+
+    fn unfile(&mut self, user: Option<&Name>, slot: u32) {
+        if let Some(user) = user
+            && let Some(slots) = self.by_user.get_mut(user)
+            && slots.remove(&slot)
+            && slots.is_empty()
+        {
+            self.by_user.remove(user);
+        }
+    }
+
+    pub fn remove(&mut self, slot: u32) -> Option<Box<Connection>> {
+        let client = self.slab.try_remove(slot as usize)?;
+        self.unfile(client.filed_under.as_ref(), slot);
+        Some(client)
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = u32> {
+        self.slab.iter().map(|(slot, _)| slot as u32)
+    }
+
+    pub fn slots_of(&self, user: &Name) -> impl Iterator<Item = u32> {
+        self.by_user.get(user).into_iter().flatten().copied()
+    }
+
     /// Finds the client in a slot, and has it finished in this turn.
     #[inline]
     pub fn wake_slot(&mut self, slot: u32) -> Option<&mut Connection> {

@@ -3,30 +3,47 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use tokio::task::spawn_blocking;
+
 use super::mail::{Mail, Mailboxes, Receipt};
 use super::shared::Shared;
 use crate::acl::Edit;
-use crate::client::Job;
+use crate::client::{Job, Listing};
 use crate::resp::Value;
 
+/// What has come of a job.
+pub(super) enum Yield {
+    /// The client's reply, or the end of it.
+    Reply(Value),
+    /// A part of the reply, and the job that makes the rest.
+    Part(Vec<u8>, Box<Job>),
+}
+
 impl Shared {
-    /// Returns the client's reply.
-    pub async fn run(self: Arc<Self>, job: Job) -> Value {
-        self.try_run(job).await.unwrap_or_else(Value::Error)
+    pub async fn run(self: Arc<Self>, job: Job) -> Yield {
+        (self.try_run(job).await).unwrap_or_else(|error| Yield::Reply(Value::Error(error)))
     }
 
-    async fn try_run(&self, job: Job) -> Result<Value, Vec<u8>> {
+    async fn continue_listing(&self, listing: Listing) -> Result<Yield, Vec<u8>> {
+        let _turn = self.listing_turn.acquire().await;
+        let made = spawn_blocking(move || listing.next_part()).await;
+        Ok(match made.map_err(|_| "ERR the proxy is shutting down")? {
+            (part, Some(rest)) => Yield::Part(part, Job::List(rest).into()),
+            (end, None) => Yield::Reply(Value::Encoded(end)),
+        })
+    }
+
+    async fn try_run(&self, job: Job) -> Result<Yield, Vec<u8>> {
         let log = &self.gateway.services.audit.log;
-        match job {
+        let reply = match job {
             Job::Edit(edit, actor) => {
                 let deletes = matches!(edit, Edit::DeleteUsers(_) | Edit::DeleteRoles(_));
                 let deleted = self.writer.edit(edit, &actor).await?;
-                if deletes {
-                    return Ok(Value::count(deleted));
-                }
+                deletes.then(|| Value::count(deleted))
             }
-            Job::Load(actor) => self.writer.load(&actor).await?,
-            Job::Save(actor) => self.writer.save(&actor).await?,
+            Job::Load(actor) => self.writer.load(&actor).await.map(|()| None)?,
+            Job::Save(actor) => self.writer.save(&actor).await.map(|()| None)?,
+            Job::List(listing) => return self.continue_listing(listing).await,
             Job::Configure {
                 default_password,
                 all_channels_by_default,
@@ -37,14 +54,16 @@ impl Shared {
                 if let Some(is_all) = all_channels_by_default {
                     self.writer.set_all_channels_by_default(is_all).await;
                 }
+                None
             }
             Job::ReadLog(count) => {
                 self.upstream.import_script_denials(&self.gateway).await;
-                return Ok(log.entries(count, SystemTime::now()));
+                Some(log.entries(count, SystemTime::now()))
             }
             Job::ResetLog => {
                 self.upstream.import_script_denials(&self.gateway).await;
                 log.reset();
+                None
             }
             Job::Kill(clients, reply) => {
                 let kill = |boxes: &Mailboxes, receipt: &Receipt| {
@@ -53,22 +72,22 @@ impl Shared {
                     }
                 };
                 self.mailboxes.confirmed(kill).await;
-                return Ok(reply);
+                Some(reply)
             }
             Job::Unblock(client, how) => {
                 let answer = self
                     .mailboxes
                     .ask(client, |answer| Mail::Unblock(client, how, answer));
-                return Ok(answer.await.unwrap_or(Value::Integer(0)));
+                answer.await.or(Some(Value::Integer(0)))
             }
             Job::Pin(client) => {
                 let answer = self
                     .mailboxes
                     .ask(client, |answer| Mail::Pin(client, answer));
-                return Ok(answer.await.unwrap_or(Value::Null));
+                answer.await.or(Some(Value::Null))
             }
-            Job::Survey => self.upstream.ensure_surveyed().await?,
-        }
-        Ok(Value::OK)
+            Job::Survey => self.upstream.ensure_surveyed().await.map(|()| None)?,
+        };
+        Ok(Yield::Reply(reply.unwrap_or(Value::OK)))
     }
 }

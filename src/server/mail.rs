@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot};
 
 use super::accept::ClientSlot;
+use crate::acl::Change;
 use crate::client::{ClientKey, Interrupt};
 use crate::net::Accepted;
 use crate::resp::Value;
@@ -16,10 +17,19 @@ const RECEIPT_WAIT: Duration = Duration::from_secs(2);
 /// Dropped when the mail that it came with has had its effect.
 pub(super) type Receipt = mpsc::Sender<()>;
 
+/// A change to the policy, and the receipts for it.
+pub(super) struct Announcement {
+    pub change: Arc<Change>,
+    /// For having woken every client that it affects.
+    _woken: Receipt,
+    /// For their checks, and the end of the blocked requests that have lost their right.
+    pub unblocked: Receipt,
+}
+
 /// A message to a worker.
 pub(super) enum Mail {
     Accepted(Accepted, ClientSlot),
-    PolicyChanged(Receipt),
+    PolicyChanged(Announcement),
     TopologyChanged,
     Kill(ClientKey, Receipt),
     Unblock(ClientKey, Interrupt, oneshot::Sender<Value>),
@@ -54,10 +64,27 @@ impl Mailboxes {
 
     /// Sends mail with receipts, and waits for it to have its effect.
     pub async fn confirmed(&self, send: impl FnOnce(&Self, &Receipt)) {
-        let (receipt, mut outstanding) = mpsc::channel(1);
+        let (receipt, outstanding) = mpsc::channel(1);
         send(self, &receipt);
         drop(receipt);
-        let _ = tokio::time::timeout(RECEIPT_WAIT, outstanding.recv()).await;
+        returned(outstanding).await;
+    }
+
+    /// Waits for the workers to reach their clients however long that takes, since it depends on no
+    /// upstream.
+    pub async fn announce(&self, change: &Arc<Change>) {
+        let (woken, mut asleep) = mpsc::channel(1);
+        let (unblocked, blocked) = mpsc::channel(1);
+        self.broadcast(|| {
+            Mail::PolicyChanged(Announcement {
+                change: change.clone(),
+                _woken: woken.clone(),
+                unblocked: unblocked.clone(),
+            })
+        });
+        drop((woken, unblocked));
+        asleep.recv().await;
+        returned(blocked).await;
     }
 
     /// Asks a client's worker. `None` if the client has left.
@@ -70,4 +97,8 @@ impl Mailboxes {
         self.send(client.worker as usize, mail(sender));
         answer.await.ok()
     }
+}
+
+async fn returned(mut receipts: mpsc::Receiver<()>) {
+    let _ = tokio::time::timeout(RECEIPT_WAIT, receipts.recv()).await;
 }

@@ -11,6 +11,7 @@ mod eviction;
 mod jobs;
 mod listening;
 mod mail;
+mod rechecks;
 mod run;
 mod shared;
 mod tokens;

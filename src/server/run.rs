@@ -42,6 +42,7 @@ async fn serve(mut config: Config, inherited: Inherited) -> Result<(), Failure> 
     });
     let (trail, audit_file) = opened.transpose()?.unzip();
     let audit = Arc::new(Audit::new(config.acllog_max_len, trail));
+    audit.stats.users.name_at_most(config.metrics_max_users);
     let tokens = Arc::new(ArcSwapOption::empty());
     if let Some(options) = config.tokens.take() {
         let keys = tokens.clone();

@@ -5,10 +5,12 @@ use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
 
 use super::mail::{Mail, Mailboxes};
 use super::{Config, Failure};
-use crate::acl::{Settings, TokenKeys};
+use crate::acl::{Change, Settings, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
 use crate::catalog::Catalog;
 use crate::client::{Gateway, Services};
@@ -23,6 +25,8 @@ pub(super) struct Shared {
     pub upstream: Arc<Upstream>,
     pub writer: PolicyWriter,
     pub mailboxes: Mailboxes,
+    /// Listings take turns, so that together they take no more than one core.
+    pub listing_turn: Semaphore,
 }
 
 /// Looks at the upstream, loads the policy, and joins the parts that workers share.
@@ -104,6 +108,7 @@ pub(super) async fn assemble(
         upstream,
         writer,
         mailboxes,
+        listing_turn: Semaphore::new(1),
     });
     assembled.get_or_init(|| Arc::downgrade(&shared));
     survey
@@ -112,17 +117,16 @@ pub(super) async fn assemble(
     Ok((shared, survey))
 }
 
-/// A change is answered only when every open connection has been checked against it.
+/// A change is answered only when every connection that it affects has been checked against it.
 fn announcer(shared: Arc<OnceLock<Weak<Shared>>>) -> Announce {
-    Arc::new(move || {
-        let shared = shared.get().and_then(Weak::upgrade);
+    Arc::new(move |change: Change| {
+        let (shared, change) = (shared.get().and_then(Weak::upgrade), Arc::new(change));
         Box::pin(async move {
             let Some(shared) = shared else { return };
-            let announced = shared.mailboxes.confirmed(|mailboxes, receipt| {
-                mailboxes.broadcast(|| Mail::PolicyChanged(receipt.clone()));
-            });
-            announced.await;
-            shared.gateway.forget_deleted_users();
+            shared.mailboxes.announce(&change).await;
+            if !(change.deleted_users.is_empty() && change.abandoned_namespaces.is_empty()) {
+                let _ = spawn_blocking(move || shared.gateway.forget_deleted(&change)).await;
+            }
         })
     })
 }

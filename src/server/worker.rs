@@ -16,6 +16,7 @@ use super::accept::{ClientSlot, admit};
 use super::connections::{Connection, Connections, say_goodbye};
 use super::eviction::{self, Victim};
 use super::mail::Mail;
+use super::rechecks::Rechecks;
 use super::shared::Shared;
 use crate::client::{Env, Origin, Session};
 use crate::memory::Account;
@@ -50,6 +51,7 @@ pub(super) struct Worker {
     clients: Connections,
     arrivals: Slab<Newcomer>,
     pool: Pool,
+    rechecks: Rechecks,
     wakeups: Wakeups,
     ready: Vec<Source>,
     timers: BTreeSet<(Instant, u32)>,
@@ -70,6 +72,7 @@ impl Worker {
             shared,
             clients: Connections::default(),
             arrivals: Slab::new(),
+            rechecks: Rechecks::default(),
             wakeups,
             ready: Vec::new(),
             timers: BTreeSet::new(),
@@ -95,7 +98,8 @@ impl Worker {
             if alarm.deadline() != first_timer.into() {
                 alarm.as_mut().reset(first_timer.into());
             }
-            if !self.wakeups.is_empty() {
+            let has_rechecks = self.rechecks.are_pending();
+            if has_rechecks || !self.wakeups.is_empty() {
                 // Work is left over, but the sockets must get their say first.
                 tokio::task::yield_now().await;
             }
@@ -104,7 +108,7 @@ impl Worker {
                     mailbox.poll_recv_many(context, &mut mail, usize::MAX),
                     Poll::Ready(1..)
                 );
-                match has_mail || self.wakeups.poll(context.waker()) {
+                match has_mail || has_rechecks || self.wakeups.poll(context.waker()) {
                     true => Poll::Ready(()),
                     false => alarm.as_mut().poll(context),
                 }
@@ -141,7 +145,7 @@ impl Worker {
                 Source::Arrival(index) => self.poll_arrival(index, env),
                 Source::Client(slot) => {
                     if let Some(client) = self.clients.wake_slot(slot) {
-                        client.poll_job();
+                        client.poll_job(env);
                         client.read(&mut self.scratch, &mut self.pool, env, is_current);
                         client.settle();
                     }
@@ -153,9 +157,15 @@ impl Worker {
         self.keep_time(env);
         // The upstream can work on these while the clients are written to.
         self.pool.flush(env.now);
+        if self.rechecks.are_pending() {
+            let stats = &env.gateway.services.audit.stats;
+            self.rechecks
+                .go_on(&mut self.clients, &mut self.pool, stats);
+        }
         let mut next = 0;
         while let Some(&slot) = self.clients.due.get(next) {
             self.finish(slot, env, is_current());
+            self.clients.file(slot);
             self.relieve_memory(env);
             next += 1;
         }
@@ -214,7 +224,7 @@ impl Worker {
     }
 
     fn close(&mut self, slot: u32, env: &Env<'_>) {
-        let Some(mut client) = self.clients.slab.try_remove(slot as usize) else {
+        let Some(mut client) = self.clients.remove(slot) else {
             return;
         };
         client.route.close(&mut self.pool);
@@ -246,11 +256,7 @@ impl Worker {
                     account: env.gateway.services.memory.open_account(),
                 });
             }
-            Mail::PolicyChanged(receipt) => {
-                self.pool.release_mirrors();
-                self.clients
-                    .wake_all(|client| client.receipts.push(receipt.clone()));
-            }
+            Mail::PolicyChanged(announcement) => self.rechecks.add(announcement),
             Mail::TopologyChanged => self.pool.follow_topology(&mut self.clients, env),
             Mail::Kill(key, receipt) => {
                 if let Some(client) = self.clients.wake_client(key) {
@@ -339,6 +345,7 @@ impl Worker {
             route: Route::default(),
             waker,
             job: None,
+            filed_under: None,
             receipts: Vec::new(),
             has_unread: true,
             has_unflushed: false,
@@ -347,6 +354,7 @@ impl Worker {
             timer: None,
             client_slot,
         }));
+        self.clients.file(slot);
     }
 
     #[inline]

@@ -9,11 +9,11 @@ use tokio::task::spawn_blocking;
 
 use super::StoreError;
 use super::error::list;
-use crate::acl::{Parsed, Policy, PolicyCell};
+use crate::acl::{Change, Parsed, Policy, PolicyCell};
 use crate::audit::{Actor, Audit};
 
-/// Resolves once every worker has applied the policy in the cell to its open connections.
-pub type Announce = Arc<dyn Fn() -> BoxFuture<'static, ()> + Send + Sync>;
+/// Resolves once every worker has applied the policy in the cell to the connections that it affects.
+pub type Announce = Arc<dyn Fn(Change) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// The policy in force, and who must hear of the next.
 pub(super) struct InForce {
@@ -25,10 +25,16 @@ pub(super) struct InForce {
 }
 
 impl InForce {
+    /// One call must have returned before the next is made.
     pub async fn publish(&self, policy: Policy) {
-        self.cell.publish(policy);
+        let next = policy.clone();
+        let change = match self.derive(move |now| next.succeeding(now)).await {
+            Ok(succession) => self.cell.install(succession),
+            // There are no threads for such work any more, but the change must not be lost.
+            Err(_) => self.cell.publish(policy),
+        };
         if let Some(announce) = &self.announce {
-            announce().await;
+            announce(change).await;
         }
     }
 

@@ -18,7 +18,7 @@ static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 const POLICY: &str = "role tenant ~${tenant}:* +get +set
 user app on >pw role=tenant attr.tenant=t
 user shop on >pw role=tenant attr.tenant=t namespace=shop
-deny all to write on ~*:config:*";
+deny all to write on ~*:config:* ~*:secret:* ~*t:k?* ~*:${tenant}:x* ~*-${tenant}-* ~*${tenant}:k?*";
 
 #[test]
 fn permitted_requests_allocate_nothing() {

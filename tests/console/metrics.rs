@@ -123,3 +123,57 @@ fn every_metric_is_documented() {
         assert!(manual.contains(&format!("`{name}`")), "{name}");
     }
 }
+
+#[test]
+fn users_beyond_the_cap_are_summed_under_a_label_whose_counters_never_fall() {
+    let policy =
+        format!("{OPEN}user a on nopass +ping\nuser b on nopass +ping\nuser c on nopass +ping");
+    let site = Site::with(|proxy| proxy.policy(policy).flag("metrics-max-users", "2"));
+    let others = |name: &str, more: &str| format!(r#"{name}{{user="(other users)"{more}}}"#);
+    let (denied, clients) = (
+        others("denied_total", r#",reason="command""#),
+        others("user_clients", ""),
+    );
+    let mut admin = site.proxy.client();
+    let refused = |user: &str| {
+        let mut client = site.proxy.login(user, "any");
+        client.fails("GET k", "NOPERM");
+        client
+    };
+    let _a = refused("a");
+    assert_eq!(metric(&site, &denied), None);
+    let _others = [refused("b"), refused("c"), refused("c")];
+    assert_eq!(metric(&site, &denied), Some(3.0));
+    assert_eq!(metric(&site, &clients), Some(3.0));
+    assert_eq!(metric(&site, r#"user_clients{user="a"}"#), Some(1.0));
+    assert_eq!(metric(&site, r#"user_clients{user="b"}"#), None);
+    admin.call("ACL STATS c").field("denied-command").is("2");
+
+    // The place of a deleted user goes to a new one, and nobody moves.
+    admin.is("ACL DELUSER a c", "2");
+    admin.ok("ACL SETUSER d on nopass");
+    let _later = [refused("b"), refused("d")];
+    assert_eq!(metric(&site, &denied), Some(4.0));
+    assert_eq!(metric(&site, &clients), Some(2.0));
+    assert_eq!(metric(&site, r#"user_clients{user="d"}"#), Some(1.0));
+    assert_eq!(metric(&site, r#"user_clients{user="b"}"#), None);
+    admin.fails(["ACL", "SETUSER", "(other users)"], "spaces");
+}
+
+#[test]
+fn a_search_bounds_the_counters_of_the_api_and_leaves_their_totals() {
+    let users = (0..600).map(|n| format!("user u{n} on nopass\n"));
+    let policy = crate::POLICY.to_owned() + &String::from_iter(users);
+    let site = Site::with(|proxy| proxy.policy(policy));
+    let mut client = site.proxy.client();
+    for n in 0..600 {
+        client.ok(format!("AUTH u{n} any"));
+        client.fails("GET k", "NOPERM");
+    }
+    let root = site.web_as("root");
+    for (query, count) in [("", 600), ("?search=", 500), ("?search=u59", 11)] {
+        let stats = root.get(&format!("/api/stats{query}")).json();
+        assert_eq!(stats["users"].as_array().unwrap().len(), count, "{query}");
+        assert_eq!(stats["totals"]["denied"], 600);
+    }
+}

@@ -50,7 +50,7 @@ fn random_edit(random: &mut Rng) -> Edit {
 #[track_caller]
 fn assert_loads_as(text: &[u8], policy: &Policy) -> Policy {
     let loaded = load(text, policy.settings().clone());
-    let lines = |policy: &Policy| [policy.list(), policy.rule_lines()].concat().join(&b'\n');
+    let lines = |policy: &Policy| bstr::join("\n", policy.list().chain(policy.rule_lines()));
     assert_eq!(
         lines(&loaded).as_bstr(),
         lines(policy).as_bstr(),

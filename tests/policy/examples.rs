@@ -227,10 +227,10 @@ fn every_example_reads_the_same_however_it_is_saved() {
         for variant in saved_in_other_ways(&text) {
             let policy = load(&variant);
             assert_eq!(
-                (policy.list(), policy.rule_lines()),
-                (clean.list(), clean.rule_lines())
+                Vec::from_iter(policy.list().chain(policy.rule_lines())),
+                Vec::from_iter(clean.list().chain(clean.rule_lines()))
             );
-            assert_eq!(load(&policy.to_text()).list(), clean.list());
+            assert!(load(&policy.to_text()).list().eq(clean.list()));
         }
     }
 }

@@ -1,11 +1,14 @@
-//! The policy file, the audit log and login throttling.
+//! The policy file, changes to the policy, the audit log and login throttling.
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod affected;
 mod audit_log;
+mod listings;
 mod live;
 mod load_and_save;
+mod succession;
 mod throttle;
 
 use support::*;

@@ -1,44 +1,41 @@
-//! Compiles a user for a client, and shares the result between clients that are alike.
+//! Compiles a user for a client, and shares the result between clients that are alike, under one
+//! policy and the next. A result is found by all that went into it, so none needs to be withdrawn.
 
-use std::hash::Hash;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::guards::{Applying, Guards};
+use super::applying::{Applying, Outline, OwnTargets};
+use super::cache::Cache;
+use super::guards::{CommonGuards, Guards};
 use super::{Barrier, Grant, Principal};
-use crate::acl::glob::can_begin_with;
 use crate::acl::policy::DEFAULT_USER;
-use crate::acl::rules::{
-    Client, Grants, Guard, Limits, Selector, TargetKind, User, expand, placeholders,
-};
-use crate::acl::{Isolation, Name, Peer, Policy, Settings};
+use crate::acl::rules::{Client, Grants, Guard, Limits, Selector, User, placeholders};
+use crate::acl::{Isolation, Name, Peer, Policy, Settings, Stamp};
 
 /// Roughly what a compiled user takes with no pattern, and for each, beside the pattern's index.
 const BASE_SIZE: usize = 4096;
 const PATTERN_SIZE: usize = 256;
 
-/// One policy's compiled users. A clone starts empty, because a policy is cloned to be changed.
+/// What has been compiled with one catalog and one set of settings. Where a key holds an address,
+/// its value keeps that in use.
 #[derive(Default)]
 pub struct Compiler {
     principals: Cache<PrincipalKey, Principal>,
-    guards: Cache<Vec<Applying>, Guards>,
+    /// By the address of their common part.
+    guards: Cache<(usize, OwnTargets), Guards>,
+    common_guards: Cache<Outline, CommonGuards>,
 }
 
-impl Clone for Compiler {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
-}
-
-/// All that sets one client's principal apart from another's.
-#[derive(Clone, PartialEq, Eq, Hash)]
+/// With the rules of the user and its roles, all that sets one client's principal apart from
+/// another's.
+#[derive(PartialEq, Eq, Hash)]
 struct PrincipalKey {
     name: Name,
     /// Only if a role or a guard rule has a placeholder for it.
     client_name: Vec<u8>,
-    guards: Vec<Applying>,
+    /// Their address.
+    guards: Option<usize>,
     barrier: Option<Barrier>,
     limits: Limits,
 }
@@ -59,31 +56,46 @@ impl Policy {
             name: client_name,
         };
         let describes = self.rules.describing(client);
-        let guards = self.rules.guards.iter().enumerate();
-        let guards: Vec<_> = guards.filter(|(_, guard)| describes(&guard.who)).collect();
+        let described = self.rules.guards.iter();
+        let described: Vec<_> = described.filter(|guard| describes(&guard.who)).collect();
         let limits = self.rules.limits.iter().filter(|(who, _)| describes(who));
-        let applying = |(index, guard): &(usize, &Guard)| {
-            // A rule about keys that lie outside a namespace must not stop its scripts and flushes.
-            let can_match = |kind, glob: &Vec<u8>| match (kind, &user.namespace) {
-                (TargetKind::Key, Some(namespace)) => can_begin_with(glob, namespace.prefix()),
-                _ => true,
-            };
-            let targets = (guard.targets.iter())
-                .map(|(kind, glob)| expand(glob, client).filter(|glob| can_match(*kind, glob)));
-            (*index, targets.collect())
-        };
+        let applying = Applying::new(&described, client);
+        let own_targets = applying.own_targets.iter();
+        let size_of_targets = size_of_patterns(own_targets.map(|(_, glob, _)| &glob[..]));
+        let guards = (!described.is_empty()).then(|| self.guards(applying));
+        let described = described.iter().map(|guard| &***guard);
         let key = PrincipalKey {
             name: name.clone(),
             client_name: (client.value(b"client"))
-                .filter(|_| self.uses_client_name(user, guards.iter().map(|(_, guard)| *guard)))
+                .filter(|_| self.uses_client_name(user, described.clone()))
                 .unwrap_or_default()
                 .into(),
-            guards: guards.iter().map(applying).collect(),
-            barrier: self.barrier(user, client, guards.iter().map(|(_, guard)| *guard)),
+            guards: guards.as_ref().map(|guards| Arc::as_ptr(guards).addr()),
+            barrier: self.barrier(user, client, described),
             limits: limits.fold(Limits::default(), |set, (_, later)| set.or(*later)),
         };
-        let compile = |key: &PrincipalKey| self.compile(key, user, client);
-        Some(self.compiler.principals.get(&key, compile))
+        let holds = |known: &Principal| self.has_grants_of(known);
+        let compile = |key: &_| self.compile(key, user, client, (guards, size_of_targets));
+        Some(self.compiler.principals.get(key, holds, compile))
+    }
+
+    /// Whether a client would get the same again that got `principal` from a policy with this
+    /// stamp. False says nothing. It takes no lock and allocates nothing.
+    pub fn still_gives(&self, principal: &Principal, stamp: Stamp) -> bool {
+        self.stamp == stamp && self.has_grants_of(principal)
+    }
+
+    fn has_grants_of(&self, principal: &Principal) -> bool {
+        let roles = self.held_roles(&principal.user).map(|(_, role)| role);
+        self.users.get(&principal.name) == Some(&principal.user) && roles.eq(&principal.roles)
+    }
+
+    fn guards(&self, applying: Applying<'_>) -> Arc<Guards> {
+        let (compiler, rules) = (&self.compiler, applying.rules);
+        let compile = |outline: &Outline| CommonGuards::new(&rules, &outline.forms, self.catalog());
+        let common = (compiler.common_guards).get(applying.outline, |_| true, compile);
+        let key = (Arc::as_ptr(&common).addr(), applying.own_targets);
+        (compiler.guards).get(key, |_| true, |(_, own)| Guards::new(common, own))
     }
 
     fn held_roles<'a>(
@@ -126,12 +138,18 @@ impl Policy {
         } else {
             let first = guards.find(|guard| guard.what.login && guard.holds_at_login());
             let guard = first.filter(|guard| guard.denies)?;
-            (guard.source.clone(), guard.disconnect)
+            (guard.source.to_string(), guard.disconnect)
         };
         Some(Barrier { cause, disconnect })
     }
 
-    fn compile(&self, key: &PrincipalKey, user: &Arc<User>, client: Client<'_>) -> Principal {
+    fn compile(
+        &self,
+        key: &PrincipalKey,
+        user: &Arc<User>,
+        client: Client<'_>,
+        (guards, size_of_targets): (Option<Arc<Guards>>, usize),
+    ) -> Principal {
         let catalog = self.catalog();
         let mut grants = Vec::new();
         for (number, selector) in user.grants.all_selectors().enumerate() {
@@ -147,13 +165,8 @@ impl Policy {
             }
         }
         grants.shrink_to_fit();
-        let compile = |applying: &Vec<_>| Guards::new(self.rules.clone(), applying, catalog);
-        let has_guards = !key.guards.is_empty();
-        let guards = has_guards.then(|| self.compiler.guards.get(&key.guards, compile));
         let patterns = grants.iter().flat_map(|grant| grant.selector.patterns());
-        let targets = key.guards.iter().flat_map(|(_, globs)| globs).flatten();
-        let sizes = patterns.map(<[u8]>::len).chain(targets.map(Vec::len));
-        let size: usize = sizes.map(|size| PATTERN_SIZE + 16 * size).sum();
+        let size = size_of_patterns(patterns) + size_of_targets;
         Principal {
             private_footprint: match key.client_name.is_empty() {
                 true => 0,
@@ -184,39 +197,6 @@ impl Policy {
     }
 }
 
-/// Clients choose their names and so can make keys; what nobody holds is dropped now and then.
-struct Cache<K, V>(Mutex<Entries<K, V>>);
-
-struct Entries<K, V> {
-    values: HashMap<K, Arc<V>>,
-    sweep_at: usize,
-}
-
-/// How many unused entries are worth keeping for clients that reconnect.
-const SPARE_ENTRIES: usize = 256;
-
-impl<K, V> Default for Cache<K, V> {
-    fn default() -> Self {
-        Self(Mutex::new(Entries {
-            values: HashMap::default(),
-            sweep_at: SPARE_ENTRIES,
-        }))
-    }
-}
-
-impl<K: Clone + Eq + Hash, V> Cache<K, V> {
-    fn get(&self, key: &K, make: impl FnOnce(&K) -> V) -> Arc<V> {
-        if let Some(value) = self.0.lock().values.get(key) {
-            return value.clone();
-        }
-        let value = Arc::new(make(key));
-        let mut entries = self.0.lock();
-        if entries.values.len() >= entries.sweep_at {
-            entries
-                .values
-                .retain(|_, value| Arc::strong_count(value) > 1);
-            entries.sweep_at = 2 * entries.values.len() + SPARE_ENTRIES;
-        }
-        entries.values.entry(key.clone()).or_insert(value).clone()
-    }
+fn size_of_patterns<'a>(patterns: impl Iterator<Item = &'a [u8]>) -> usize {
+    patterns.map(|glob| PATTERN_SIZE + 16 * glob.len()).sum()
 }

@@ -150,7 +150,7 @@ impl Denial {
 
     pub(super) fn by(self, guard: &Guard) -> Self {
         Self {
-            rule: guard.source.clone(),
+            rule: guard.source.to_string(),
             disconnect: guard.disconnect,
             ..self
         }

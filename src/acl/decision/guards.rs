@@ -2,17 +2,13 @@
 
 use std::sync::Arc;
 
+use super::applying::{Form, OwnTargets, Place};
 use super::command_set::{CommandSet, named};
 use crate::acl::pattern_index::PatternIndex;
-use crate::acl::rules::{Guard, Kinds, Rules, TargetKind, awaits_upstream};
+use crate::acl::rules::{Guard, Kinds, TargetKind, awaits_upstream};
 use crate::catalog::{Catalog, Command, Flags, Reach, Touch, Verb};
 use crate::resp::Request;
 
-/// A rule's index in the policy, and its targets with their placeholders filled in.
-pub type Applying = (usize, Vec<Option<Vec<u8>>>);
-
-/// A rule's place among those that apply. The first match is the least.
-type Place = u32;
 const NO_MATCH: Place = Place::MAX;
 
 /// One try of the rules.
@@ -41,7 +37,13 @@ pub enum Object<'a> {
 
 /// The guard rules that apply to one client.
 pub struct Guards {
-    rules: Arc<Rules>,
+    common: Arc<CommonGuards>,
+    /// The targets with the client's values in them, by `TargetKind`.
+    own_targets: [PatternIndex<Place>; 3],
+}
+
+/// All of that but the targets with placeholders, which is the same for many users.
+pub struct CommonGuards {
     compiled: Vec<Compiled>,
     /// The first rule without `on`, by command id and by the bit of a kind of access.
     by_command: Vec<Place>,
@@ -56,7 +58,7 @@ pub struct Guards {
 }
 
 struct Compiled {
-    index: usize,
+    guard: Arc<Guard>,
     commands: CommandSet,
     kinds: Kinds,
     /// The kinds of access that its commands stand for.
@@ -66,27 +68,28 @@ struct Compiled {
     has_every: [bool; 3],
 }
 
-impl Guards {
-    pub fn new(rules: Arc<Rules>, applying: &[Applying], catalog: &Catalog) -> Self {
+impl CommonGuards {
+    pub fn new(rules: &[&Arc<Guard>], forms: &[Form], catalog: &Catalog) -> Self {
+        let mut forms = forms.iter();
         let mut compiled = Vec::new();
         let mut by_command = vec![NO_MATCH; catalog.commands().len()];
         let mut by_kind = [NO_MATCH; 8];
         let mut by_database = Vec::new();
         let mut globs: [Vec<(&[u8], Place)>; 3] = Default::default();
         let mut can_deny = false;
-        for ((index, targets), place) in applying.iter().zip(0..) {
-            let guard = &rules.guards[*index];
-            let mut rule = Compiled::new(*index, guard, catalog);
-            for ((kind, _), glob) in guard.targets.iter().zip(targets) {
-                let (kind, Some(glob)) = (*kind as usize, glob) else {
-                    continue;
-                };
-                rule.has_target[kind] = true;
-                globs[kind].push((glob, place));
-                // Redis's `*` misses the empty name, which must not slip past a rule.
-                if glob.iter().all(|byte| *byte == b'*') {
-                    rule.has_every[kind] = true;
-                    globs[kind].push((b"", place));
+        for (guard, place) in rules.iter().zip(0..) {
+            let mut rule = Compiled::new(guard, catalog);
+            for ((kind, glob), form) in guard.targets.iter().zip(&mut forms) {
+                let kind = *kind as usize;
+                rule.has_target[kind] |= *form != Form::Absent;
+                match form {
+                    Form::Absent | Form::FilledIn => {}
+                    Form::AsWritten => globs[kind].push((glob, place)),
+                    Form::Everything => {
+                        rule.has_every[kind] = true;
+                        // Redis's `*` misses the empty name, which must not slip past a rule.
+                        globs[kind].extend([(&b"*"[..], place), (b"", place)]);
+                    }
                 }
             }
             let commands = catalog.commands().iter().map(|command| command.id);
@@ -110,13 +113,9 @@ impl Guards {
                 by_database.push(place);
             }
             compiled.push(rule);
-            if guard.is_unconditional() && guard.what.all {
-                break;
-            }
         }
         Self {
             are_about_names: by_database.is_empty() && by_kind == [NO_MATCH; 8],
-            rules,
             compiled,
             by_command,
             by_kind,
@@ -125,28 +124,53 @@ impl Guards {
             can_deny,
         }
     }
+}
+
+impl Guards {
+    pub fn new(common: Arc<CommonGuards>, own: &OwnTargets) -> Self {
+        let own_targets = std::array::from_fn(|wanted| {
+            let targets = own.iter().filter(|(kind, ..)| *kind as usize == wanted);
+            PatternIndex::new(targets.map(|(_, glob, place)| (glob, *place)))
+        });
+        Self {
+            common,
+            own_targets,
+        }
+    }
+
+    /// Calls `accept` with the rule of each target that matches, until it returns true.
+    #[inline]
+    fn any_target(
+        &self,
+        kind: TargetKind,
+        name: &[u8],
+        mut accept: impl FnMut(&Place) -> bool,
+    ) -> bool {
+        self.common.by_target[kind as usize].any(name, &mut accept)
+            || self.own_targets[kind as usize].any(name, accept)
+    }
 
     /// False if no `deny` can be reached, whatever the request.
     pub fn can_deny(&self) -> bool {
-        self.can_deny
+        self.common.can_deny
     }
 
     /// The first `audit` rule about every command. What no table knows may touch its targets.
     pub fn auditing_all(&self) -> Option<&Guard> {
-        let mut guards = self.compiled.iter().map(|rule| self.guard(rule));
+        let mut guards = self.common.compiled.iter().map(|rule| &*rule.guard);
         guards.find(|guard| guard.what.all && guard.audit)
     }
 
     /// The databases that the rules single out.
     pub fn databases(&self) -> impl Iterator<Item = u32> {
-        let guards = self.compiled.iter().map(|rule| self.guard(rule));
+        let guards = self.common.compiled.iter().map(|rule| &*rule.guard);
         guards.flat_map(|guard| guard.databases.iter().flatten().copied())
     }
 
     /// Whether a rule about reading keys holds in some databases only.
     pub fn read_by_database(&self) -> bool {
-        self.compiled.iter().any(|rule| {
-            let guard = self.guard(rule);
+        self.common.compiled.iter().any(|rule| {
+            let guard = &*rule.guard;
             guard.databases.is_some()
                 && (guard.targets.is_empty() || rule.has_target[TargetKind::Key as usize])
                 && (rule.kinds | rule.implied).contains(Kinds::READ)
@@ -156,15 +180,16 @@ impl Guards {
     /// A quick way to know that no rule matches, as for most requests. False says nothing.
     #[inline]
     pub fn ignore(&self, command: &Command, request: Request<'_>) -> bool {
-        if !self.are_about_names
+        if !self.common.are_about_names
             || command.reach != Reach::Named
-            || self.by_command.get(command.id.index()) != Some(&NO_MATCH)
+            || self.common.by_command.get(command.id.index()) != Some(&NO_MATCH)
         {
             return false;
         }
-        let (keys, mut may_match) = (&self.by_target[TargetKind::Key as usize], false);
+        let mut may_match = false;
         let read = command.touches(request, |index, touch| {
-            may_match |= !matches!(touch, Touch::Key(_)) || keys.any(request.arg(index), |_| true);
+            may_match |= !matches!(touch, Touch::Key(_))
+                || self.any_target(TargetKind::Key, request.arg(index), |_| true);
         });
         read.is_ok() && !may_match
     }
@@ -176,8 +201,12 @@ impl Guards {
         let mut rest = probe.kinds.bits();
         loop {
             let kind = Kinds::from_bits_retain(rest & rest.wrapping_neg());
-            if let Some(rule) = self.compiled.get(self.first_match(probe, kind) as usize) {
-                let guard = self.guard(rule);
+            if let Some(rule) = self
+                .common
+                .compiled
+                .get(self.first_match(probe, kind) as usize)
+            {
+                let guard = &*rule.guard;
                 let by_command =
                     guard.targets.is_empty() && rule.commands.contains(probe.command.id);
                 found(guard, by_command);
@@ -197,28 +226,28 @@ impl Guards {
 
     #[inline]
     fn first_match(&self, probe: Probe<'_>, kind: Kinds) -> Place {
-        let by_command = self.by_command.get(probe.command.id.index());
-        let by_kind = self.by_kind.get(bit(kind));
+        let by_command = self.common.by_command.get(probe.command.id.index());
+        let by_kind = self.common.by_kind.get(bit(kind));
         let mut first = *by_command
             .unwrap_or(&NO_MATCH)
             .min(by_kind.unwrap_or(&NO_MATCH));
         let mut consider = |place: Place, implied: Kinds| {
-            let rule = &self.compiled[place as usize];
+            let rule = &self.common.compiled[place as usize];
             if place < first
                 && (rule.commands.contains(probe.command.id)
                     || (rule.kinds | implied).intersects(kind))
-                && self.holds_in(rule, probe.db)
+                && rule.holds_in(probe.db)
             {
                 first = place;
             }
         };
-        for place in &self.by_database {
+        for place in &self.common.by_database {
             consider(*place, Kinds::empty());
         }
         let (target, is_unnamed) = match probe.object {
             Object::Nothing => return first,
             Object::Named(target, name) => {
-                self.by_target[target as usize].any(name, |place| {
+                self.any_target(target, name, |place| {
                     consider(*place, Kinds::empty());
                     false
                 });
@@ -227,8 +256,8 @@ impl Guards {
             Object::Any(target) => (target as usize, false),
             Object::Unnamed(target) => (target as usize, true),
         };
-        for (rule, place) in self.compiled.iter().zip(0..) {
-            match self.guard(rule).denies {
+        for (rule, place) in self.common.compiled.iter().zip(0..) {
+            match rule.guard.denies {
                 true if rule.has_target[target] && is_unnamed => consider(place, rule.implied),
                 true if rule.has_target[target] => consider(place, Kinds::empty()),
                 false if rule.has_every[target] => consider(place, Kinds::empty()),
@@ -237,23 +266,17 @@ impl Guards {
         }
         first
     }
-
-    /// For every database at once, a `deny` in some of them counts and an `allow` does not.
-    #[inline]
-    fn holds_in(&self, rule: &Compiled, db: Option<u32>) -> bool {
-        let guard = self.guard(rule);
-        let narrowed = guard.databases.as_ref();
-        narrowed.is_none_or(|numbers| db.map_or(guard.denies, |db| numbers.contains(&db)))
-    }
-
-    #[inline]
-    fn guard(&self, rule: &Compiled) -> &Guard {
-        &self.rules.guards[rule.index]
-    }
 }
 
 impl Compiled {
-    fn new(index: usize, guard: &Guard, catalog: &Catalog) -> Self {
+    /// For every database at once, a `deny` in some of them counts and an `allow` does not.
+    #[inline]
+    fn holds_in(&self, db: Option<u32>) -> bool {
+        let narrowed = self.guard.databases.as_ref();
+        narrowed.is_none_or(|numbers| db.map_or(self.guard.denies, |db| numbers.contains(&db)))
+    }
+
+    fn new(guard: &Arc<Guard>, catalog: &Catalog) -> Self {
         let commands: Vec<_> = match guard.what.all {
             true => catalog.commands().iter().collect(),
             false => (guard.what.names.iter())
@@ -267,7 +290,7 @@ impl Compiled {
             _ => Kinds::empty(),
         };
         Self {
-            index,
+            guard: guard.clone(),
             implied: commands.iter().map(implied).collect(),
             commands: CommandSet::of(commands),
             kinds: guard.what.kinds,

@@ -1,5 +1,7 @@
 //! The decision: a user compiled for one client, and whether it may run a request.
 
+mod applying;
+mod cache;
 mod command_set;
 mod compile;
 mod denial;
@@ -128,7 +130,7 @@ impl Principal {
         if let Some(guard) = self.guards.as_deref().and_then(Guards::auditing_all) {
             permit.notes().audited = Some(Finding {
                 object: Vec::new(),
-                rule: guard.source.clone(),
+                rule: guard.source.to_string(),
             });
         }
         Some(permit)
@@ -214,7 +216,7 @@ impl Principal {
                     Object::Named(_, name) => name.into(),
                     _ => Vec::new(),
                 },
-                rule: guard.source.clone(),
+                rule: guard.source.to_string(),
             });
         }
         Ok(())

@@ -69,6 +69,10 @@ impl Document {
             ..Self::default()
         }
     }
+
+    pub fn size(&self) -> usize {
+        self.text.len()
+    }
 }
 
 /// How the file must change to say what the policy says.
@@ -80,7 +84,7 @@ struct Changes {
 }
 
 impl Changes {
-    fn collect<T: PartialEq>(
+    fn collect<T: Eq>(
         &mut self,
         current: &OrdMap<Name, Arc<T>>,
         loaded: &Entries<T>,
@@ -89,7 +93,7 @@ impl Changes {
     ) {
         for (name, value) in current {
             match loaded.get(name) {
-                Some(old) if is_same(&old.value, value) && !rewrites_all => {}
+                Some(old) if old.value == *value && !rewrites_all => {}
                 Some(Loaded {
                     line: Some(line), ..
                 }) => {
@@ -105,10 +109,6 @@ impl Changes {
         let deleted = deleted.filter_map(|(_, old)| Some((old.line?, None)));
         self.replaced.extend(deleted);
     }
-}
-
-fn is_same<T: PartialEq>(old: &Arc<T>, new: &Arc<T>) -> bool {
-    Arc::ptr_eq(old, new) || old == new
 }
 
 impl Policy {
@@ -191,8 +191,8 @@ impl Policy {
         self.place(self.roles.get(name)?, self.document.roles.get(name)?)
     }
 
-    fn place<T: PartialEq>(&self, current: &Arc<T>, loaded: &Loaded<T>) -> Option<String> {
-        let line = loaded.line.filter(|_| is_same(&loaded.value, current))?;
+    fn place<T: Eq>(&self, current: &Arc<T>, loaded: &Loaded<T>) -> Option<String> {
+        let line = loaded.line.filter(|_| loaded.value == *current)?;
         Some(format!("{}:{line}", self.document.file))
     }
 }

@@ -159,7 +159,7 @@ impl PolicyReader<'_> {
                 let source = format!("{}:{number} {}", self.document.file, text.as_bstr());
                 let guard = Guard::parse(words, source, &self.groups.numbers, self.known)?;
                 self.lint.guard(number, words, &guard, self.known);
-                self.rules.guards.push(guard);
+                self.rules.guards.push(Arc::new(guard));
             }
             b"group" => {
                 let who = self.groups.define(words).map_err(|mistake| vec![mistake])?;

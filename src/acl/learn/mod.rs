@@ -10,7 +10,7 @@ use dashmap::DashMap;
 use self::shapes::Shapes;
 use super::decision::{Script, unnamed_reach};
 use super::rules::{Need, Selector, is_forbidden};
-use super::{Name, Policy, Principal};
+use super::{Name, Principal};
 use crate::catalog::{ChannelKind, ChannelUse, Command, Flags, Reach, Scope, Touch};
 use crate::catalog::{TrackingVerb, Traits, Verb};
 use crate::resp::Request;
@@ -61,9 +61,8 @@ impl Learner {
         Some(self.users.get(user)?.rules().join(&b' '))
     }
 
-    /// Forgets the users that have been deleted.
-    pub fn retain(&self, policy: &Policy) {
-        self.users.retain(|name, _| policy.has_user(name));
+    pub fn forget(&self, user: &[u8]) {
+        self.users.remove(user);
     }
 }
 

@@ -11,7 +11,7 @@ use super::{
 use crate::resp::{Value, split_words};
 
 /// What a user or a role may do.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grants {
     /// The rules outside parentheses.
     pub root: Selector,
@@ -20,7 +20,7 @@ pub struct Grants {
 }
 
 /// The scripts that may run unconfined.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Scripts {
     pub all: bool,
     pub digests: BTreeSet<[u8; 20]>,

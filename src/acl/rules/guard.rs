@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use bstr::ByteSlice;
 use foldhash::HashMap;
 
+use super::citation::Citation;
 use super::selector::databases;
 use super::{Fault, Mistake, Vocabulary, Who, after, is_keyword};
 use crate::catalog::Access;
@@ -41,7 +42,7 @@ impl Kinds {
 }
 
 /// The commands and kinds of access that a guard rule is about.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct What {
     pub all: bool,
     pub login: bool,
@@ -51,7 +52,7 @@ pub struct What {
 }
 
 /// What a glob in a guard rule names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum TargetKind {
     Key,
     Channel,
@@ -59,6 +60,7 @@ pub enum TargetKind {
 }
 
 /// One `allow` or `deny` line.
+#[derive(Clone)]
 pub struct Guard {
     pub denies: bool,
     pub who: Who,
@@ -68,8 +70,8 @@ pub struct Guard {
     pub databases: Option<BTreeSet<u32>>,
     pub audit: bool,
     pub disconnect: bool,
-    /// `FILE:LINE` and the rule's text.
-    pub source: String,
+    pub text: Vec<u8>,
+    pub source: Citation,
 }
 
 impl Guard {
@@ -99,7 +101,8 @@ impl Guard {
             databases: None,
             audit: false,
             disconnect: false,
-            source,
+            text: words.join(&b' '),
+            source: Citation::new(source),
         };
         mistakes.extend(guard.read_tail(words, tail).err());
         mistakes.is_empty().then_some(guard).ok_or(mistakes)

@@ -7,7 +7,7 @@ use bstr::ByteSlice;
 use super::{Mistake, after};
 
 /// What one user may use; `None` is no limit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Limits {
     pub connections: Option<u32>,
     /// Requests a second.

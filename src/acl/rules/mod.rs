@@ -1,5 +1,6 @@
 //! The rule language. Rules are kept as text, because the command table can grow later.
 
+mod citation;
 mod fault;
 mod grants;
 mod guard;
@@ -10,6 +11,8 @@ mod selector;
 mod user;
 mod who;
 
+use std::sync::Arc;
+
 pub(super) use fault::{Fault, Mistake, closest};
 pub(super) use grants::{Grants, Scripts, join_selectors, without_secret};
 pub(super) use guard::{Guard, Kinds, TargetKind};
@@ -18,14 +21,14 @@ pub(super) use names::{Vocabulary, awaits_upstream};
 pub(super) use placeholder::{expand, literal_glob, placeholders};
 pub(super) use selector::{Need, Selector, Style, enclose};
 pub(super) use user::{User, check_role_name};
-pub(super) use who::{Client, Who, is_group_name};
+pub(super) use who::{Client, Meaning, Who, is_group_name};
 
 /// The lines that belong to no user or role.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Rules {
     /// Each group with its number, after the groups that it mentions.
     pub groups: Vec<(usize, Who)>,
-    pub guards: Vec<Guard>,
+    pub guards: Vec<Arc<Guard>>,
     pub limits: Vec<(Who, Limits)>,
     pub trusts: Vec<(Who, super::Name)>,
     /// All of them as they were written.
@@ -40,6 +43,15 @@ impl Rules {
             is_member[*number] = who.matches(client, &is_member);
         }
         move |who| who.matches(client, &is_member)
+    }
+
+    /// Gives the meaning of any of its WHOs.
+    pub fn meanings(&self) -> impl Fn(&Who) -> Meaning + use<> {
+        let mut groups = vec![Meaning::default(); self.groups.len()];
+        for (number, who) in &self.groups {
+            groups[*number] = who.meaning(&groups);
+        }
+        move |who| who.meaning(&groups)
     }
 
     /// A test of whether a WHO may describe some client of `client`'s user.

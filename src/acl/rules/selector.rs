@@ -50,7 +50,7 @@ pub enum Style {
 }
 
 /// The rules of one selector, as they were written.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selector {
     /// Whether the command rules start from `+@all`.
     pub all_commands: bool,

@@ -17,7 +17,7 @@ type Hash = [u8; 32];
 type Setting = (Vec<Vec<u8>>, (&'static str, Value));
 
 /// A user, as its rules describe it.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct User {
     pub enabled: bool,
     pub nopass: bool,

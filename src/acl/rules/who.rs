@@ -6,6 +6,7 @@ use bstr::ByteSlice;
 use foldhash::HashMap;
 use globset::GlobBuilder;
 use regex::bytes::{Regex, RegexBuilder};
+use sha2::{Digest, Sha256};
 
 use super::placeholder::is_attribute_name;
 use super::{Mistake, User, after, closest, is_keyword};
@@ -43,6 +44,7 @@ impl<'a> Client<'a> {
 }
 
 /// A condition on clients.
+#[derive(Clone)]
 pub enum Who {
     All,
     Tls,
@@ -60,7 +62,11 @@ pub enum Who {
     Or(Vec<Who>),
 }
 
+/// The same for two conditions only if they describe the same clients, even in different files.
+pub type Meaning = [u8; 32];
+
 /// A condition on a name.
+#[derive(Clone)]
 pub enum NamePattern {
     Literal(Vec<u8>),
     Regex(Regex),
@@ -130,6 +136,32 @@ impl Who {
             Self::And(parts) => join(parts, false),
             Self::Or(parts) => join(parts, true),
             _ => Some(self.matches(client, &[])),
+        }
+    }
+
+    /// `groups` holds the meaning of each group that it mentions.
+    pub fn meaning(&self, groups: &[Meaning]) -> Meaning {
+        let of = |kind: &str, parts: &[&[u8]]| -> Meaning {
+            let digest = parts.iter().fold(Sha256::new(), |digest, part| {
+                digest.chain_update(Sha256::digest(part))
+            });
+            Sha256::digest([kind.as_bytes(), &digest.finalize()].concat()).into()
+        };
+        let all = |parts: &[Self]| Vec::from_iter(parts.iter().flat_map(|who| who.meaning(groups)));
+        match self {
+            Self::All => of("all", &[]),
+            Self::Tls => of("tls", &[]),
+            Self::Group(number) => groups[*number],
+            Self::User(pattern) => of("user", &pattern.parts()),
+            Self::Client(pattern) => of("client", &pattern.parts()),
+            Self::Attribute(name, pattern) => of("attr", &[name, &of("value", &pattern.parts())]),
+            Self::Role(name) => of("role", &[name]),
+            Self::Namespace(pattern) => of("namespace", &pattern.parts()),
+            Self::Listener(name) => of("listener", &[name]),
+            Self::From(addresses) => of("from", &[addresses.to_string().as_bytes()]),
+            Self::Not(who) => of("not", &[&who.meaning(groups)]),
+            Self::And(parts) => of("and", &[&all(parts)]),
+            Self::Or(parts) => of("or", &[&all(parts)]),
         }
     }
 
@@ -298,6 +330,13 @@ impl NamePattern {
             let cause = text.lines().last().unwrap_or_default();
             format!("bad regex: {}", cause.trim_start_matches("error: "))
         })
+    }
+
+    fn parts(&self) -> [&[u8]; 2] {
+        match self {
+            Self::Literal(literal) => [b"literal", literal],
+            Self::Regex(regex) => [b"regex", regex.as_str().as_bytes()],
+        }
     }
 
     fn matches(&self, name: &[u8]) -> bool {

@@ -1,9 +1,10 @@
 //! ACL: always answered by the proxy.
 
 use super::arguments::{help, integer, quoting};
-use crate::acl::{Edit, Name, Peer, Policy, explain};
+use crate::acl::{Edit, Peer, Policy, explain};
 use crate::catalog::{AclVerb, Catalog, Unresolved};
 use crate::client::job::Job;
+use crate::client::listing::Listing;
 use crate::client::plan::{Answer, Execution, Outcome, Plan};
 use crate::client::view::View;
 use crate::resp::{OwnedRequest, Request, Value};
@@ -33,16 +34,22 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
                 integer(run.request.arg(2))?.try_into().unwrap_or(0),
             ))
         }),
-        (AclVerb::List, _) => reading(|policy, _| Ok(Value::strings(policy.list()))),
-        (AclVerb::Rules, _) => reading(|policy, _| Ok(Value::strings(policy.rule_lines()))),
-        (AclVerb::Users, _) => reading(|policy, _| Ok(Value::strings(policy.user_names()))),
-        (AclVerb::Roles, _) => reading(|policy, _| Ok(Value::strings(policy.role_names()))),
+        (AclVerb::List, _) => listing(|run| Ok(Listing::array(run.env.policy.list()))),
+        (AclVerb::Rules, _) => listing(|run| Ok(Listing::array(run.env.policy.rule_lines()))),
+        (AclVerb::Users, _) => listing(|run| Ok(Listing::array(run.env.policy.user_names()))),
+        (AclVerb::Roles, _) => listing(|run| Ok(Listing::array(run.env.policy.role_names()))),
         (AclVerb::GetUser, _) => {
             reading(|policy, name| policy.describe_user(name).ok_or(Value::Null))
         }
-        (AclVerb::GetRole, _) => {
-            reading(|policy, name| policy.describe_role(name).ok_or(Value::Null))
-        }
+        (AclVerb::GetRole, _) => listing(|run| {
+            let role = run.env.policy.describe_role(run.request.arg(2));
+            let (fields, holders) = role.ok_or(Value::Null)?;
+            Ok(Listing::fields(
+                &fields,
+                ("users", holders),
+                run.state.link.protocol,
+            ))
+        }),
         (AclVerb::Cat, 2) => reading(|policy, _| Ok(Value::strings(policy.catalog().categories()))),
         (AclVerb::Cat, 3) => reading(|policy, name| commands_in(name, policy.catalog())),
         (AclVerb::GenPass, 2) => reading(|_, _| generate_password(DEFAULT_PASSWORD_BITS)),
@@ -55,10 +62,12 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
         (AclVerb::Explain, _) => {
             Plan::local().then(|run| explained(run.request, run.state.link.db, run.env.policy))
         }
-        (AclVerb::Stats, 2) => Plan::local().then(|run| {
-            let of = |user: &Name| (Value::bulk(user), run.env.audit().stats.describe(user));
-            Ok(Value::Map(
-                run.env.policy.user_names().iter().map(of).collect(),
+        (AclVerb::Stats, 2) => listing(|run| {
+            let (users, audit) = (run.env.policy.user_names(), &run.env.services().audit);
+            Ok(Listing::counters(
+                users,
+                audit.clone(),
+                run.state.link.protocol,
             ))
         }),
         (AclVerb::Stats, 3) => {
@@ -80,6 +89,10 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
 
 fn job(make: fn(&Execution<'_>) -> Answer<Job>) -> Plan {
     Plan::local().then(move |run| make(run).map(Outcome::Job))
+}
+
+fn listing(make: fn(&Execution<'_>) -> Answer<Listing>) -> Plan {
+    Plan::local().then(move |run| Ok(Outcome::Job(Job::List(make(run)?))))
 }
 
 /// Answers from the policy and the subcommand's first argument.

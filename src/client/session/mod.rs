@@ -24,6 +24,7 @@ use super::registry::{ClientKey, Entry, Origin};
 use super::replies::Replies;
 use super::state::{ConnectionState, Modes};
 use super::transaction::Transaction;
+use crate::acl::Name;
 use crate::memory::Account;
 use crate::resp::{OwnedRequest, ParseLimits, Value};
 
@@ -97,6 +98,12 @@ impl Session {
 
     pub fn key(&self) -> ClientKey {
         self.client.key
+    }
+
+    /// `None` before a login.
+    #[inline]
+    pub fn user(&self) -> Option<&Name> {
+        self.login.principal().map(|user| user.name())
     }
 
     #[inline]

@@ -6,6 +6,7 @@ use crate::catalog::{Command, TransactionVerb, Verb};
 use crate::client::commands;
 use crate::client::forward::{Exchange, Forwarder, Interrupt, Lane, Mandate, Payload, Sent, Way};
 use crate::client::gateway::Env;
+use crate::client::job::Job;
 use crate::client::life::Intake;
 use crate::client::plan::{Execution, Outcome, Plan, Step, Via, cost_of_planning};
 use crate::client::procedure::{Pending, Procedure};
@@ -295,10 +296,26 @@ impl Session {
         if let Some(mut procedure) = self.procedure.take()
             && !procedure.is_muted
         {
-            self.replies.emit(procedure.output());
+            self.replies.emit_part(procedure.output(), true);
         }
         self.publish();
         self.release_pushes(env);
+    }
+
+    /// Takes a part of the result of the job that `take_job` gave, and the job that makes the rest.
+    /// The client can read it at once, so nothing large is ever copied.
+    pub fn job_goes_on(&mut self, part: &[u8], rest: Box<Job>, env: &Env<'_>) {
+        if !self.has_room_for(part.len(), env) {
+            return self.procedure = None;
+        }
+        if let Some(procedure) = &mut self.procedure {
+            if !procedure.is_muted {
+                let earlier = std::mem::take(procedure.output());
+                self.replies.emit(&earlier);
+                self.replies.emit_part(part, false);
+            }
+            self.job = Some(rest);
+        }
     }
 
     /// Takes the result of the job that `take_job` gave.

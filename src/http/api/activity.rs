@@ -5,56 +5,95 @@ use std::time::UNIX_EPOCH;
 
 use axum::Json;
 use bstr::ByteSlice;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::task::spawn_blocking;
 
-use super::{Answer, MAX_LISTED};
+use super::{Answer, BulkAnswer, MAX_LISTED, Parameters};
 use crate::acl::Reason;
 use crate::audit::{LogEntry, UserStats, printable};
 use crate::http::caller::Caller;
 
-pub(super) async fn stats(caller: Caller) -> Answer {
+/// The query of the counters. Without `search`, every user that has been seen is listed.
+#[derive(Deserialize)]
+pub(super) struct Filter {
+    search: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Activity {
+    time: u64,
+    ready: bool,
+    clients: u64,
+    failed_logins: u64,
+    totals: Counters,
+    users: Vec<NamedCounters>,
+}
+
+#[derive(Serialize)]
+struct NamedCounters {
+    name: String,
+    #[serde(flatten)]
+    counters: Counters,
+}
+
+#[derive(Serialize)]
+struct Counters {
+    clients: u64,
+    allowed: u64,
+    denied: u64,
+    shadow_denied: u64,
+    failed_logins: u64,
+}
+
+pub(super) async fn stats(caller: Caller, query: Parameters<Filter>) -> BulkAnswer {
     caller.require(super::STATS)?;
+    let (bulk, search) = (caller.bulk(), query?.0.search);
+    let (place, most) = match search {
+        Some(_) => (None, MAX_LISTED),
+        None => (Some(bulk.place(caller.actor().user).await?), usize::MAX),
+    };
     let collect = move || {
-        let stats = &caller.context().audit.stats;
-        let users = stats.users();
-        let users: Vec<_> = users
-            .iter()
-            .map(|(name, user)| counters(name, user))
-            .collect();
-        json!({
-            "time": now_millis(),
-            "ready": (caller.context().ready)(),
-            "clients": stats.clients.load(Relaxed),
-            "failed_logins": stats.all_denied.get(Reason::Auth),
-            "users": users,
+        let (stats, search) = (&caller.context().audit.stats, search.unwrap_or_default());
+        let (totals, mut users) = (UserStats::default(), Vec::new());
+        for (name, user) in stats.users.all() {
+            totals.add(&user);
+            if users.len() < most && name.contains_str(&search) {
+                let (name, counters) = (printable(&name), counters(&user));
+                users.push(NamedCounters { name, counters });
+            }
+        }
+        Ok(Activity {
+            time: now_millis(),
+            ready: (caller.context().ready)(),
+            clients: stats.clients.load(Relaxed),
+            failed_logins: stats.all_denied.get(Reason::Auth),
+            totals: counters(&totals),
+            users,
         })
     };
-    Ok(Json(spawn_blocking(collect).await?))
+    bulk.json(place, collect).await
 }
 
-fn counters(name: &[u8], user: &UserStats) -> Value {
+fn counters(user: &UserStats) -> Counters {
     let failed_logins = user.denied.get(Reason::Auth);
     let denied = user.denied.total().saturating_sub(failed_logins);
-    json!({
-        "name": printable(name),
-        "clients": user.clients.load(Relaxed),
-        "allowed": user.requests.load(Relaxed).saturating_sub(denied),
-        "denied": denied,
-        "shadow_denied": user.shadowed.total(),
-        "failed_logins": failed_logins,
-    })
+    Counters {
+        clients: user.clients.load(Relaxed),
+        allowed: user.requests.load(Relaxed).saturating_sub(denied),
+        denied,
+        shadow_denied: user.shadowed.total(),
+        failed_logins,
+    }
 }
 
-pub(super) async fn clients(caller: Caller) -> Answer {
+pub(super) async fn clients(caller: Caller) -> BulkAnswer {
     caller.require(super::CLIENTS)?;
-    let mut clients = spawn_blocking(move || {
-        caller
-            .context()
-            .registry
-            .summaries(std::time::Instant::now())
-    })
-    .await?;
+    let bulk = caller.bulk();
+    bulk.json(None, move || Ok(newest_clients(&caller))).await
+}
+
+fn newest_clients(caller: &Caller) -> Value {
+    let mut clients = (caller.context().registry).summaries(std::time::Instant::now());
     clients.sort_unstable_by_key(|client| std::cmp::Reverse(client.id));
     let newest = clients.iter().take(MAX_LISTED).map(|client| {
         json!({
@@ -69,7 +108,7 @@ pub(super) async fn clients(caller: Caller) -> Answer {
         })
     });
     let newest: Vec<_> = newest.collect();
-    Ok(Json(json!({ "total": clients.len(), "clients": newest })))
+    json!({ "total": clients.len(), "clients": newest })
 }
 
 pub(super) async fn denials(caller: Caller) -> Answer {

@@ -5,16 +5,19 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use axum::Json;
+use axum::body::Body;
 use axum::extract::{FromRequest, Request};
 use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::{Json, RequestExt};
 use bstr::ByteSlice;
+use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use similar::{ChangeTag, TextDiff};
-use tokio::task::spawn_blocking;
+use tokio::runtime::Handle;
 
-use super::{Answer, MAX_LISTED, READ_POLICY, WRITE_POLICY};
+use super::{Answer, BulkAnswer, MAX_LISTED, READ_POLICY, WRITE_POLICY};
 use crate::acl::{Diagnostic, Parsed, Policy};
 use crate::http::Failure;
 use crate::http::caller::Caller;
@@ -23,6 +26,7 @@ use crate::store::{StoreError, version_of};
 /// After this the difference is still right, but may not be the shortest.
 const DIFF_TIME: Duration = Duration::from_secs(1);
 const CONTEXT_LINES: usize = 2;
+const PIECE_SIZE: usize = 64 << 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,24 +37,60 @@ struct Draft {
     version: String,
 }
 
-pub(super) async fn read(caller: Caller) -> Answer {
+/// A request with a draft, whose body has arrived but is not yet joined or decoded.
+struct Upload(Parts, Vec<Result<Vec<u8>, axum::Error>>);
+
+impl Upload {
+    /// A body that is too large ends in the error that says so.
+    async fn receive(request: Request) -> Self {
+        let (head, body) = request.with_limited_body().into_parts();
+        let (mut stream, mut pieces) = (body.into_data_stream(), Vec::new());
+        while let Some(piece) = stream.next().await {
+            match (piece, pieces.last_mut()) {
+                // A piece keeps its whole read buffer, so a slow sender's are joined.
+                (Ok(piece), Some(Ok(last))) if Vec::len(last) < PIECE_SIZE => {
+                    last.extend(&piece[..])
+                }
+                (Ok(piece), _) => pieces.push(Ok(piece.to_vec())),
+                (Err(error), _) => {
+                    pieces.push(Err(error));
+                    break;
+                }
+            }
+        }
+        Self(head, pieces)
+    }
+
+    fn into_draft(self) -> Result<Draft, Failure> {
+        let request = Request::from_parts(self.0, Body::from_stream(stream::iter(self.1)));
+        let Json(draft) = Handle::current().block_on(Json::from_request(request, &()))?;
+        Ok(draft)
+    }
+}
+
+pub(super) async fn read(caller: Caller) -> BulkAnswer {
     caller.require(READ_POLICY)?;
+    let bulk = caller.bulk();
+    let place = bulk.place(caller.actor().user).await?;
     let read = move || {
         let text = caller.policy.to_text_without_passwords();
-        json!({
+        Ok(json!({
             "text": for_editing(&text),
             "version": version_of(&text),
             "source": caller.context().writer.source(),
             "read_only": why_read_only(&caller, &text),
-        })
+        }))
     };
-    Ok(Json(spawn_blocking(read).await?))
+    bulk.json(Some(place), read).await
 }
 
-pub(super) async fn check(caller: Caller, request: Request) -> Answer {
+pub(super) async fn check(caller: Caller, request: Request) -> BulkAnswer {
     caller.require(READ_POLICY)?;
-    let Json(draft) = Json::<Draft>::from_request(request, &()).await?;
+    let bulk = caller.bulk();
+    let place = bulk.place(caller.actor().user).await?;
+    let upload = Upload::receive(request).await;
     let check = move || {
+        let draft = upload.into_draft()?;
         let current = caller.policy.to_text_without_passwords();
         let mut answer = json!({
             "outdated": !draft.version.is_empty() && draft.version != version_of(&current),
@@ -69,20 +109,24 @@ pub(super) async fn check(caller: Caller, request: Request) -> Answer {
             Err(StoreError::Invalid(errors)) => answer["errors"] = describe(&errors),
             Err(error) => return Err(Failure::from(error)),
         }
-        Ok(Json(answer))
+        Ok(answer)
     };
-    spawn_blocking(check).await?
+    bulk.json(Some(place), check).await
 }
 
 pub(super) async fn write(caller: Caller, request: Request) -> Answer {
     caller.require(WRITE_POLICY)?;
-    let Json(Draft { text, version }) = Json::from_request(request, &()).await?;
-    if version.is_empty() {
-        let advice = "Send the version that came with the text, so that no change is overwritten.";
-        return Err(Failure::new(StatusCode::PRECONDITION_REQUIRED, advice));
-    }
+    let bulk = caller.bulk();
+    let _place = bulk.place(caller.actor().user).await?;
+    let upload = Upload::receive(request).await;
     let (writer, actor) = (caller.context().writer.clone(), caller.actor());
     let prepare = move || {
+        let Draft { text, version } = upload.into_draft()?;
+        if version.is_empty() {
+            let advice =
+                "Send the version that came with the text, so that no change is overwritten.";
+            return Err(Failure::new(StatusCode::PRECONDITION_REQUIRED, advice));
+        }
         let shown = caller.policy.to_text_without_passwords();
         // Ties the rights checked above to the policy that is replaced, however slow the body was.
         if version != version_of(&shown) {
@@ -97,7 +141,7 @@ pub(super) async fn write(caller: Caller, request: Request) -> Answer {
             version,
         ))
     };
-    let (text, version) = spawn_blocking(prepare).await??;
+    let (text, version) = bulk.run(prepare).await?;
     writer.replace(text, version, actor).await?;
     Ok(Json(json!({})))
 }

@@ -42,6 +42,8 @@ const MAX_BODY: usize = 64 * 1024;
 const MAX_LISTED: usize = 500;
 
 type Answer = Result<Json<serde_json::Value>, Failure>;
+/// JSON that `Bulk` has encoded.
+type BulkAnswer = Result<axum::response::Response, Failure>;
 /// Handlers check rights first, and only then say what is wrong with their input.
 type Body<T> = Result<Json<T>, JsonRejection>;
 type Parameters<T> = Result<Query<T>, QueryRejection>;

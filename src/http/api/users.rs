@@ -5,10 +5,9 @@ use axum::http::StatusCode;
 use bstr::ByteSlice;
 use serde::Deserialize;
 use serde_json::{Value as JsonValue, json};
-use tokio::task::spawn_blocking;
 
-use super::{Answer, MAX_LISTED, Parameters, user_named};
-use crate::acl::{Name, Policy};
+use super::{Answer, BulkAnswer, MAX_LISTED, Parameters, user_named};
+use crate::acl::{Policy, Strings};
 use crate::audit::printable;
 use crate::http::Failure;
 use crate::http::caller::Caller;
@@ -27,7 +26,7 @@ pub(super) struct User {
     user: String,
 }
 
-pub(super) async fn users(caller: Caller, query: Parameters<Search>) -> Answer {
+pub(super) async fn users(caller: Caller, query: Parameters<Search>) -> BulkAnswer {
     caller.require(super::USERS)?;
     list(
         caller,
@@ -39,14 +38,18 @@ pub(super) async fn users(caller: Caller, query: Parameters<Search>) -> Answer {
     .await
 }
 
-pub(super) async fn roles(caller: Caller, query: Parameters<Search>) -> Answer {
+pub(super) async fn roles(caller: Caller, query: Parameters<Search>) -> BulkAnswer {
     caller.require(super::ROLES)?;
     list(
         caller,
         query?.0,
         "roles",
         Policy::role_names,
-        Policy::describe_role,
+        |policy, name| {
+            let (mut fields, holders) = policy.describe_role(name)?;
+            fields.push(("users", Value::count(holders.len())));
+            Some(Value::fields(fields))
+        },
     )
     .await
 }
@@ -65,28 +68,26 @@ async fn list(
     caller: Caller,
     Search { search }: Search,
     kind: &'static str,
-    names: fn(&Policy) -> Vec<Name>,
+    names: fn(&Policy) -> Strings,
     describe: fn(&Policy, &[u8]) -> Option<Value>,
-) -> Answer {
+) -> BulkAnswer {
+    let bulk = caller.bulk();
     let list = move || {
-        let mut names = names(&caller.policy);
-        names.retain(|name| name.contains_str(&search));
-        let entry = |name: &Name| {
-            let mut fields = to_json(&describe(&caller.policy, name)?);
+        let mut names = names(&caller.policy).filter(|name| name.contains_str(&search));
+        let entry = |name: Vec<u8>| {
+            let mut fields = to_json(&describe(&caller.policy, &name)?);
             let fields = fields.as_object_mut()?;
-            fields.insert("name".into(), printable(name).into());
-            // Only their number: hashes are secrets, and a role's users may be very many.
-            for counted in ["passwords", "users"] {
-                if let Some(items) = fields.get_mut(counted) {
-                    *items = items.as_array().map_or(0, Vec::len).into();
-                }
+            fields.insert("name".into(), printable(&name).into());
+            // Only their number: hashes are secrets.
+            if let Some(hashes) = fields.get_mut("passwords") {
+                *hashes = hashes.as_array().map_or(0, Vec::len).into();
             }
             Some(std::mem::take(fields))
         };
-        let listed: Vec<_> = names.iter().take(MAX_LISTED).filter_map(entry).collect();
-        json!({ "total": names.len(), kind: listed })
+        let listed: Vec<_> = names.by_ref().take(MAX_LISTED).filter_map(entry).collect();
+        Ok(json!({ "total": listed.len() + names.count(), kind: listed }))
     };
-    Ok(Json(spawn_blocking(list).await?))
+    bulk.json(None, list).await
 }
 
 fn to_json(value: &Value) -> JsonValue {

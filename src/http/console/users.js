@@ -67,9 +67,9 @@ export function usersPage({ may }) {
     const [{ users, total }, roles, stats] = await Promise.all([
       get(`users?${query}`),
       may.roles && get(`roles?${query}`),
-      may.stats && get("stats"),
+      may.stats && get(`stats?${query}`),
     ]);
-    const activity = stats ? meter(stats) : undefined;
+    const activity = stats ? meter({ ...stats, search: query.get("search") }) : undefined;
     const titles = [
       "User",
       "Rights",
@@ -114,17 +114,22 @@ function rateMeter() {
     const base = readings.findLast(({ time }) => stats.time - time >= 1000);
     readings = [...readings.filter(({ time }) => !base || time >= base.time), stats];
     const before = new Map(base?.users.map((user) => [user.name, user]));
-    const [users, totals] = [new Map(), {}];
-    for (const user of stats.users) {
+    const ratesOf = (now, earlier) => {
       const rates = {};
       for (const counter of base ? COUNTERS : []) {
-        const growth = Math.max(0, user[counter] - (before.get(user.name)?.[counter] ?? 0));
+        const growth = Math.max(0, now[counter] - (earlier?.[counter] ?? 0));
         rates[counter] = (growth * 1000) / (stats.time - base.time);
-        totals[counter] = (totals[counter] ?? 0) + rates[counter];
       }
-      users.set(user.name, { clients: user.clients, rates });
+      return rates;
+    };
+    // A user that another filter left out of the earlier reading has not started from zero.
+    const isAlike = base?.search === stats.search;
+    const users = new Map();
+    for (const user of stats.users) {
+      const earlier = before.get(user.name) ?? (isAlike ? undefined : user);
+      users.set(user.name, { clients: user.clients, rates: ratesOf(user, earlier) });
     }
-    return { users, totals: base && totals };
+    return { users, totals: base && ratesOf(stats.totals, base.totals) };
   };
 }
 

@@ -50,7 +50,7 @@ pub struct Pool {
 }
 
 /// A number for the user whose shared link it is; zero for a link that is everyone's.
-fn group_of(user: Option<&Arc<UserStats>>) -> usize {
+pub(super) fn group_of(user: Option<&Arc<UserStats>>) -> usize {
     user.map_or(0, |user| Arc::as_ptr(user).addr())
 }
 

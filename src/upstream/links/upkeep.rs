@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::link::{Closing, Link};
+use super::pool::group_of;
 use super::receive::Failure;
+use crate::audit::UserStats;
 use crate::client::Env;
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::{Clients, Pool, Upstream};
@@ -110,8 +112,11 @@ impl Pool {
     }
 
     /// After a change of policy, mirror users may have gone out of use; their links keep them alive.
-    pub fn release_mirrors(&mut self) {
-        for key in self.shared.values().flatten() {
+    /// `None` stands for every user.
+    pub fn release_mirrors(&mut self, user: Option<&Arc<UserStats>>) {
+        let own = user.and_then(|user| self.shared.get(&group_of(Some(user))));
+        let all = user.is_none().then(|| self.shared.values());
+        for key in own.into_iter().chain(all.into_iter().flatten()).flatten() {
             let link = &mut self.links[key.index as usize];
             if link.mirror.is_some() && link.closing == Closing::No {
                 link.closing = Closing::WhenIdle;

@@ -59,7 +59,7 @@ impl Upstream {
             context: Context::Lua,
             client_info,
             shadow: false,
-            known_user: true,
+            known_user: gateway.services.policy.load().has_user(user),
             replay: None,
         });
     }

@@ -1,14 +1,12 @@
-//! Finds the globs that match a name without trying them all.
-//!
-//! A radix tree holds each glob under its literal beginning, so a search costs a few steps along
-//! the name, however many globs there are.
+//! A radix tree that holds each glob under its stem, its literal beginning. A search costs a few
+//! steps along the name, however many globs there are.
 
 use std::ops::Range;
 
-use super::glob::{glob_matches, split_stem};
+use crate::acl::glob::{glob_matches, split_stem};
 
 /// Globs, each with a value.
-pub struct PatternIndex<T> {
+pub struct ByStem<T> {
     /// The root comes first.
     nodes: Vec<Node>,
     /// For each node, its children by their first byte; 0 where there is none.
@@ -36,7 +34,7 @@ enum Tail {
     Glob(Box<[u8]>),
 }
 
-impl<T> PatternIndex<T> {
+impl<T> ByStem<T> {
     pub fn new<G: AsRef<[u8]>>(globs: impl IntoIterator<Item = (G, T)>) -> Self {
         let split = |(glob, value): (G, T)| {
             let (literal, tail) = split_literal(glob.as_ref());
@@ -152,39 +150,4 @@ fn split_literal(glob: &[u8]) -> (Vec<u8>, Tail) {
         _ => Tail::Glob(rest.into()),
     };
     (literal, tail)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_index_finds_what_trying_every_glob_finds() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut text = |alphabet: &[u8]| -> Vec<u8> {
-            let length = random.usize(..6);
-            let byte = |_| *random.choice(alphabet).unwrap();
-            let end: Vec<_> = (0..length).map(byte).collect();
-            [
-                &b"a beginning that spans labels"[..random.usize(..3) * 9],
-                &end,
-            ]
-            .concat()
-        };
-        for size in (0..60).cycle().take(600) {
-            let globs: Vec<_> = (0..size).map(|_| text(b"aaabb\0\xff**?[]\\")).collect();
-            let index = PatternIndex::new(globs.iter().zip(0..));
-            for _ in 0..50 {
-                let name = text(b"aaabb\0\xff*\\");
-                let mut found = Vec::new();
-                index.any(&name, |number| {
-                    found.push(*number);
-                    false
-                });
-                found.sort();
-                let matches = |number: &usize| glob_matches(&globs[*number], &name);
-                assert_eq!(found, Vec::from_iter((0..size).filter(matches)));
-            }
-        }
-    }
 }

@@ -2,6 +2,7 @@
 
 mod check;
 mod explain;
+mod listeners;
 mod logging;
 mod serve;
 mod values;

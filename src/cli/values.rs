@@ -1,6 +1,9 @@
-//! Reads the values of flags: sizes, durations, switches and modes.
+//! Reads the values of flags: sizes, durations, switches, modes and files.
 
+use std::path::PathBuf;
 use std::time::Duration;
+
+use crate::net::NamedFile;
 
 /// Offsets into a request are 32 bits wide.
 const LARGEST_REQUEST: u64 = u32::MAX as u64 - (16 << 20);
@@ -49,4 +52,8 @@ pub(super) fn file_mode(text: &str) -> Result<u32, String> {
     let mode = u32::from_str_radix(text, 8).ok();
     mode.filter(|mode| *mode <= 0o777)
         .ok_or("expected an octal mode of at most 777, such as 660".into())
+}
+
+pub(super) fn named(flag: &'static str, path: &Option<PathBuf>) -> Option<NamedFile> {
+    path.clone().map(|path| NamedFile { flag, path })
 }

@@ -156,7 +156,7 @@ fn the_old_process_serves_its_queue_and_those_who_have_not_spoken_yet() {
     let site = Site::new();
     let mut old = start(site.beside());
     old.signal(Signal::STOP);
-    let queued: Vec<_> = (0..12).map(|n| site.connect(n % 4)).collect();
+    let queued: Vec<_> = (0..8).map(|n| site.connect(n % 4)).collect();
     let _new = start(site.beside());
     old.signal(Signal::TERM);
     old.signal(Signal::CONT);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use tokio::net::{TcpStream, UnixStream};
 
-use super::{Newcomer, ProxyHeader};
+use super::Newcomer;
 use crate::acl::{Addresses, Peer};
 use crate::net::stream::tune;
-use crate::net::{ServerTls, Stream};
+use crate::net::{ProxyHeader, ServerTls, Stream};
 
 /// What all of a listener's connections have in common.
 pub(super) struct Entrance {

@@ -1,6 +1,8 @@
 //! One entry of the command table.
 
 use super::effect::Effect;
+use super::families;
+use super::forms::Forms;
 use super::key_spec::KeySpec;
 use super::layout::ArgumentLayout;
 use super::{Category, InNamespace, Reach, ReplyNames, Routing, ScriptForm, Traits, Verb};
@@ -52,7 +54,9 @@ pub struct Command {
     pub script: Option<ScriptForm>,
     /// Whether it acts on the selected database, so that `db=` applies to it.
     pub uses_selected_db: bool,
-    pub(super) arity: i32,
+    /// Whether it is of the reference, or the upstream lists it.
+    pub is_offered: bool,
+    pub(super) forms: Forms,
     pub(super) categories: u128,
     pub(super) key_specs: Vec<KeySpec>,
     pub(super) layout: ArgumentLayout,
@@ -67,8 +71,7 @@ impl Command {
     /// Whether it may have `count` arguments, its name included.
     #[inline]
     pub fn takes(&self, count: usize) -> bool {
-        let wanted = self.arity.unsigned_abs() as usize;
-        count == wanted || (self.arity < 0 && count > wanted)
+        self.forms.takes(count)
     }
 
     #[inline]
@@ -94,6 +97,11 @@ impl Command {
     /// Whether it is of a module that is not known to insist on the keys that it declares.
     pub fn may_omit_keys(&self) -> bool {
         self.flags.contains(Flags::MODULE) && self.has(Traits::MAY_SPLIT_REPLY) && self.takes(1)
+    }
+
+    /// Whether the upstream has it, though it may be in neither `@fast` nor `@slow` there.
+    pub fn is_offered_vector_set(&self) -> bool {
+        self.is_offered && families::is_vector_set(&self.name)
     }
 
     /// Whether a request for it can name a consumer group.

@@ -64,6 +64,9 @@ fn is_narrowed(verb: Verb) -> bool {
         Verb::Client(verb) => !matches!(verb, ImportSource | NoEvict | Pause | Unpause | Unknown),
         Verb::Cluster(verb) => verb != ClusterVerb::Peers,
         Verb::Config(verb) => verb == ConfigVerb::Get,
-        Verb::Server(verb) => matches!(verb, ServerVerb::Info | ServerVerb::Wait),
+        Verb::Server(verb) => matches!(
+            verb,
+            ServerVerb::Fieldset | ServerVerb::Info | ServerVerb::Wait
+        ),
     }
 }

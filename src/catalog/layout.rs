@@ -23,8 +23,11 @@ pub(super) enum ArgumentLayout {
     /// Nothing says where the keys are.
     Opaque(Access),
     Copy,
-    /// The arguments from this index on are databases.
-    Databases(usize),
+    Move,
+    /// The conditions of `EXEC`.
+    Conditions,
+    /// Every argument is a database.
+    Databases,
     Publish,
     Subscribe(ChannelKind),
     /// A consumer group stands at this index.
@@ -33,17 +36,24 @@ pub(super) enum ArgumentLayout {
 
 impl ArgumentLayout {
     pub fn for_command(name: &str, key_specs: &[KeySpec]) -> Self {
+        let sole_key = match key_specs {
+            [spec] if spec.begin == Begin::Index(1) && spec.extent == Extent::Fixed(0) => {
+                Some(spec)
+            }
+            _ => None,
+        };
         match name {
-            "set" => Self::Set,
-            "bitfield" => Self::Bitfield,
+            "set" if sole_key.is_some() => Self::Set,
+            "bitfield" if sole_key.is_some() => Self::Bitfield,
             "sort" | "sort_ro" => Self::Sort,
             "georadius" => Self::Georadius(6),
             "georadiusbymember" => Self::Georadius(5),
             "xread" | "xreadgroup" => Self::Xread,
             "migrate" => Self::Migrate,
             "copy" => Self::Copy,
-            "select" | "swapdb" => Self::Databases(1),
-            "move" => Self::Databases(2),
+            "select" | "swapdb" => Self::Databases,
+            "move" => Self::Move,
+            "exec" => Self::Conditions,
             "publish" | "spublish" => Self::Publish,
             "subscribe" => Self::Subscribe(ChannelKind::Plain),
             "ssubscribe" => Self::Subscribe(ChannelKind::Shard),
@@ -51,12 +61,7 @@ impl ArgumentLayout {
             "xack" | "xackdel" | "xnack" | "xautoclaim" | "xclaim" | "xpending" => Self::Group(2),
             "xgroup|help" => Self::Specs,
             _ if name == "xinfo|consumers" || name.starts_with("xgroup|") => Self::Group(3),
-            _ => match key_specs {
-                [spec] if spec.begin == Begin::Index(1) && spec.extent == Extent::Fixed(0) => {
-                    Self::SoleKey(spec.access)
-                }
-                _ => Self::Specs,
-            },
+            _ => sole_key.map_or(Self::Specs, |spec| Self::SoleKey(spec.access)),
         }
     }
 
@@ -65,6 +70,11 @@ impl ArgumentLayout {
             self,
             Self::Sort | Self::Georadius(_) | Self::Xread | Self::Migrate | Self::Opaque(_)
         )
+    }
+
+    /// Whether `read` fails on an option that it does not know, so that no new one can hide a key.
+    pub fn knows_every_option(self) -> bool {
+        matches!(self, Self::Copy | Self::Move | Self::Conditions) || self.replaces_key_specs()
     }
 
     #[inline]
@@ -102,7 +112,19 @@ impl ArgumentLayout {
                     }
                 }
             }
-            Self::Databases(first) => (first..count).for_each(|at| database(request, at, visit)),
+            Self::Move => {
+                database(request, 2, visit);
+                for option in options(request, 3, &[("replace", 0)]) {
+                    option.or(Err(Malformed::NEWER))?;
+                }
+            }
+            Self::Conditions => {
+                for condition in options(request, 1, CONDITIONS) {
+                    let (_, key) = condition.or(Err(Malformed::NEWER))?;
+                    visit(key, Touch::Key(Access::READ));
+                }
+            }
+            Self::Databases => (1..count).for_each(|at| database(request, at, visit)),
             Self::Publish => visit(1, Touch::Channel(ChannelUse::Publish)),
             Self::Subscribe(kind) => {
                 (1..count).for_each(|at| visit(at, Touch::Channel(ChannelUse::Subscribe(kind))));
@@ -153,6 +175,8 @@ fn bitfield_access(request: Request<'_>) -> Access {
         Access::READ | Access::UPDATE
     }
 }
+
+const CONDITIONS: &[(&str, usize)] = &[("ifeq", 2), ("ifne", 2), ("nx", 1), ("xx", 1)];
 
 pub(super) const SORT_OPTIONS: &[(&str, usize)] = &[
     ("asc", 0),
@@ -210,6 +234,8 @@ fn georadius(request: Request<'_>, first: usize, visit: Visit<'_>) -> Result<(),
 pub(super) const XREAD_OPTIONS: &[(&str, usize)] = &[
     ("block", 1),
     ("count", 1),
+    ("maxcount", 1),
+    ("maxsize", 1),
     ("claim", 1),
     ("group", 2),
     ("noack", 0),

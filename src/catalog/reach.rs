@@ -114,6 +114,7 @@ fn reaches_nothing(family: &str, subcommand: &str) -> bool {
             | ("slowlog" | "commandlog", "len" | "reset")
             | ("script", "exists" | "load" | "kill")
             | ("function", "kill")
+            | ("himport", "prepare" | "discard" | "discardall")
             | ("module", "list")
             | ("pubsub", "numpat")
             | (

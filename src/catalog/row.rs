@@ -3,21 +3,23 @@
 use serde_json::Value as Json;
 
 use super::key_spec::{Begin, Extent, KeySpec};
-use super::{Access, Flags};
+use super::{Access, Flags, families};
 
 /// What `COMMAND` says of one command.
-pub(super) struct Row<'a> {
+#[derive(Clone)]
+pub(super) struct Row {
     pub name: String,
     pub arity: i32,
     pub flags: Flags,
-    pub categories: Vec<&'a str>,
+    pub categories: Vec<String>,
     /// `None` if the row does not say where all the keys are.
     pub key_specs: Option<Vec<KeySpec>>,
-    pub subcommands: &'a [Json],
+    /// Whether it is of 7.0 or later: its subcommands have rows, and its keys have specs.
+    pub is_detailed: bool,
 }
 
-impl<'a> Row<'a> {
-    pub fn read(row: &'a Json) -> Option<Self> {
+impl Row {
+    pub fn read(row: &Json) -> Option<Self> {
         let name = row[0].as_str()?.to_ascii_lowercase();
         let mut flags: Flags = words(&row[2])
             .filter_map(|word| Flags::from_name(&word.to_ascii_uppercase()))
@@ -30,15 +32,26 @@ impl<'a> Row<'a> {
         if flags.contains(Flags::ADMIN) {
             categories.extend(["admin", "dangerous"]);
         }
+        categories.extend(families::category(&name));
+        let has_keys = row[3] != 0 || flags.contains(Flags::MOVABLEKEYS);
         Some(Self {
             arity: row[1].as_i64()?.try_into().ok()?,
             key_specs: key_specs(&name, row, flags),
-            subcommands: items(&row[9]),
+            is_detailed: row[8]
+                .as_array()
+                .is_some_and(|specs| !has_keys || !specs.is_empty()),
             name,
             flags,
-            categories,
+            categories: categories
+                .into_iter()
+                .map(str::to_ascii_lowercase)
+                .collect(),
         })
     }
+}
+
+pub(super) fn subcommands(row: &Json) -> &[Json] {
+    items(&row[9])
 }
 
 /// The access to assume where only the command's flags are known.

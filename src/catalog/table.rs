@@ -1,29 +1,35 @@
 //! The table itself: building it, extending it, and finding a request's command in it.
 
+use std::hash::BuildHasher;
 use std::sync::{Arc, LazyLock};
 
+use foldhash::quality::FixedState;
 use serde_json::{Value as Json, json};
 
 use super::effect::Effect;
+use super::forms::{Forms, Further};
 use super::layout::ArgumentLayout;
-use super::row::{Row, assumed_access, items};
+use super::revision::{Listed, revise};
+use super::row::{Row, assumed_access, items, subcommands};
+use super::unresolved::HTTP_WORDS;
 use super::verb::OWN_COMMANDS;
-use super::{ChannelKind, Command, CommandId, Flags, Relay, Traits, Verb};
-use super::{in_namespace, reach, reply_names, routing, traits, verb};
+use super::{ChannelKind, Command, CommandId, Flags, Relay, Traits, Unresolved, Verb};
+use super::{families, in_namespace, reach, reply_names, routing, traits, verb};
 use crate::resp::Request;
 
 /// In the order of Valkey's `ACL CAT`.
 const CATEGORIES: &str = "keyspace read write set sortedset list hash string bitmap hyperloglog \
     geo stream pubsub admin fast slow blocking dangerous connection transaction scripting";
 
-/// What other servers have and the built-in table lacks, apart from modules' dotted names.
-const FOREIGN_NAMES: &str = "@bloom @cms @cuckoo @json @search @tdigest @timeseries @topk \
-    @vectorset cluster|migration delex digest host: hotkeys post sflush stralgo trimslots vadd \
-    vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim xackdel \
-    xcfgset xdelex xidmprecord xnack";
-
-/// How the requests of a browser begin. Old servers list them only in order to catch those.
-const HTTP_WORDS: [&str; 2] = ["post", "host:"];
+/// Valkey's commands and the proxy's own, in the order of their ids.
+static REFERENCE: LazyLock<Vec<Row>> = LazyLock::new(|| {
+    let own = OWN_COMMANDS
+        .iter()
+        .map(|(name, arity)| json!([name, arity, ["admin", "noscript"], 0, 0, 0, ["@slow"]]));
+    let mut rows = rows_in(include_str!("commands.json"));
+    rows.extend(own.filter_map(|row| Row::read(&row)));
+    rows
+});
 
 /// Slots of the name index. Half stay empty, so that every search ends.
 const SLOTS: usize = 4096;
@@ -38,14 +44,6 @@ impl Category {
     }
 }
 
-/// Why a request is not a well-formed call of a known command.
-#[derive(Clone, Copy, Debug)]
-pub enum Unresolved<'a> {
-    UnknownCommand,
-    UnknownSubcommand(&'a Command),
-    WrongArity(&'a Command),
-}
-
 /// The commands and categories that are known.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Catalog {
@@ -54,38 +52,60 @@ pub struct Catalog {
     /// Open addressing over the top-level names, hashed without regard to case.
     by_name: Vec<Option<CommandId>>,
     for_lua: String,
+    lua_version: u64,
 }
 
 impl Catalog {
     pub fn built_in() -> Arc<Self> {
         static BUILT_IN: LazyLock<Arc<Catalog>> = LazyLock::new(|| {
-            let empty = Catalog {
+            let mut catalog = Catalog {
                 commands: Vec::new(),
                 categories: CATEGORIES.split(' ').map(String::from).collect(),
                 by_name: vec![None; SLOTS],
                 for_lua: String::new(),
+                lua_version: 0,
             };
-            let valkey = serde_json::from_str(include_str!("commands.json")).unwrap_or_default();
-            let extra = OWN_COMMANDS.iter().map(|(name, arity)| {
-                json!([name, arity, ["admin", "noscript"], 0, 0, 0, ["@slow"]])
-            });
-            Arc::new(empty.extended(&valkey).extended(&extra.collect()))
+            let redis = rows_in(include_str!("redis_commands.json"));
+            for row in REFERENCE.iter().cloned().chain(redis) {
+                catalog.put(row, None);
+            }
+            Arc::new(catalog.extended(&Json::Null))
         });
         BUILT_IN.clone()
     }
 
-    /// Adds the commands and categories that are new in `reply`, a server's RESP2 answer to
-    /// `COMMAND`. What is known already stays as it is.
+    /// The table for a server whose RESP2 answer to `COMMAND` is `reply`. No id changes. A command
+    /// of the reference is revised by the server's row, and any other is what that row says.
     pub fn extended(&self, reply: &Json) -> Self {
         let mut catalog = self.clone();
-        for row in items(reply).iter().filter_map(Row::read) {
-            let subcommands = row.subcommands.iter().filter_map(Row::read);
-            std::iter::once(row)
-                .chain(subcommands)
-                .for_each(|row| catalog.add(row));
+        for command in catalog.commands.iter_mut().skip(REFERENCE.len()) {
+            command.is_offered = false;
+        }
+        for listed in items(reply) {
+            let Some(row) = Row::read(listed) else {
+                continue;
+            };
+            let mut parts: Vec<_> = subcommands(listed).iter().filter_map(Row::read).collect();
+            // Before 7.0, one row stands for all the subcommands.
+            if let Some(family) = self.find(row.name.as_bytes()).filter(|_| !row.is_detailed) {
+                let known = (family.subcommands.iter()).filter_map(|id| REFERENCE.get(id.index()));
+                parts.extend(known.map(|part| Row {
+                    name: part.name.clone(),
+                    ..row.clone()
+                }));
+            }
+            for row in std::iter::once(row).chain(parts) {
+                catalog.adopt(row);
+            }
         }
         catalog.for_lua = catalog.write_for_lua();
+        catalog.lua_version = FixedState::default().hash_one(&catalog.for_lua);
         catalog
+    }
+
+    /// Differs between tables whose `for_lua` does.
+    pub fn lua_version(&self) -> u64 {
+        self.lua_version
     }
 
     /// ` name=code` for every command that a script can call; see `lua.rs`.
@@ -104,6 +124,14 @@ impl Catalog {
 
     pub fn categories(&self) -> &[String] {
         &self.categories
+    }
+
+    /// Those of the reference, and those that the upstream has a command in.
+    pub fn offered_categories(&self) -> impl Iterator<Item = &String> {
+        let offered = self.commands.iter().filter(|command| command.is_offered);
+        let bits = offered.fold(0, |bits, command| bits | command.categories);
+        let numbered = self.categories.iter().zip(0..);
+        numbered.filter_map(move |(name, n)| (bits & Category(n).bit() != 0).then_some(name))
     }
 
     pub fn category(&self, name: &[u8]) -> Option<Category> {
@@ -128,6 +156,12 @@ impl Catalog {
         })
     }
 
+    /// Whether the upstream's error says which command a transaction cannot hold. Valkey's does,
+    /// and only Valkey counts `MULTI` among them.
+    pub fn names_refused_commands(&self) -> bool {
+        (self.top_level(b"multi")).is_some_and(|multi| multi.flags.contains(Flags::NO_MULTI))
+    }
+
     #[inline]
     pub fn resolve(&self, request: Request<'_>) -> Result<&Command, Unresolved<'_>> {
         let mut command = self
@@ -140,6 +174,8 @@ impl Catalog {
         }
         if command.takes(request.count()) {
             Ok(command)
+        } else if (command.forms).upstream_admits(request.count(), Further::Refused) {
+            Err(Unresolved::NewerForm(command))
         } else {
             Err(Unresolved::WrongArity(command))
         }
@@ -170,30 +206,50 @@ impl Catalog {
             .find(|sub| sub.name.as_bytes()[parent.name.len() + 1..].eq_ignore_ascii_case(name))
     }
 
-    fn add(&mut self, row: Row<'_>) {
-        let is_full = self.commands.len() >= SLOTS / 2;
-        let is_trap = HTTP_WORDS.contains(&row.name.as_str());
-        if is_full || is_trap || self.find(row.name.as_bytes()).is_some() {
-            return;
-        }
-        let id = CommandId(self.commands.len() as u16);
-        let parent = match row.name.split_once('|') {
-            None => {
-                let slot = self.slot(row.name.as_bytes());
-                self.by_name[slot] = Some(id);
-                None
+    fn adopt(&mut self, theirs: Row) {
+        let id = self.find(theirs.name.as_bytes()).map(|known| known.id);
+        match id.and_then(|id| REFERENCE.get(id.index())) {
+            None => self.put(theirs, None),
+            Some(known) => {
+                let is_new = |name: &str| !CATEGORIES.split(' ').any(|old| old == name);
+                let (row, listed) = revise(known, &theirs, is_new);
+                self.put(row, Some(listed));
             }
-            Some((family, _)) => match self.top_level(family.as_bytes()).map(|c| c.id) {
-                Some(parent) => {
-                    self.commands[parent.index()].subcommands.push(id);
-                    Some(parent)
-                }
-                None => return,
-            },
+        }
+    }
+
+    /// Adds a command, or replaces the one of its name.
+    fn put(&mut self, row: Row, listed: Option<Listed>) {
+        let known = self.find(row.name.as_bytes()).map(|c| (c.id, c.parent));
+        let Some((id, parent)) = known.or_else(|| self.make_room(&row.name)) else {
+            return;
         };
         let categories = row.categories.iter().filter_map(|name| self.intern(name));
         let categories = categories.fold(0, |bits, category| bits | category.bit());
-        self.commands.push(compile(row, id, parent, categories));
+        let mut command = compile(row, listed, (id, parent), categories);
+        match self.commands.get_mut(id.index()) {
+            Some(old) => {
+                command.subcommands = std::mem::take(&mut old.subcommands);
+                *old = command;
+            }
+            None => self.commands.push(command),
+        }
+    }
+
+    /// The id for a new command, and its parent's. The command must be pushed next.
+    fn make_room(&mut self, name: &str) -> Option<(CommandId, Option<CommandId>)> {
+        if self.commands.len() >= SLOTS / 2 || HTTP_WORDS.contains(&name) {
+            return None;
+        }
+        let id = CommandId(self.commands.len() as u16);
+        let Some((family, _)) = name.split_once('|') else {
+            let slot = self.slot(name.as_bytes());
+            self.by_name[slot] = Some(id);
+            return Some((id, None));
+        };
+        let parent = self.top_level(family.as_bytes())?.id;
+        self.commands[parent.index()].subcommands.push(id);
+        Some((id, Some(parent)))
     }
 
     fn intern(&mut self, category: &str) -> Option<Category> {
@@ -205,7 +261,17 @@ impl Catalog {
     }
 }
 
-fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u128) -> Command {
+fn rows_in(table: &str) -> Vec<Row> {
+    let table = serde_json::from_str(table).unwrap_or_default();
+    items(&table).iter().filter_map(Row::read).collect()
+}
+
+fn compile(
+    row: Row,
+    listed: Option<Listed>,
+    (id, parent): (CommandId, Option<CommandId>),
+    categories: u128,
+) -> Command {
     let is_opaque = row.key_specs.is_none();
     let key_specs = row.key_specs.unwrap_or_default();
     let layout = match ArgumentLayout::for_command(&row.name, &key_specs) {
@@ -214,12 +280,14 @@ fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u
     };
     let names_keys = is_opaque || !key_specs.is_empty();
     let reach = reach::classify(&row.name, row.flags, names_keys);
-    let is_data = |category: &&str| matches!(*category, "keyspace" | "read" | "write");
+    let is_data = |category: &String| matches!(&category[..], "keyspace" | "read" | "write");
     let works_on_data = row.categories.iter().any(is_data) || row.flags.contains(Flags::MODULE);
     let verb = verb::classify(&row.name, row.flags, reach);
     let mut traits = traits::of(&row.name);
-    // Modules word their own errors. Those that share links are known to do it with care.
-    let is_foreign = row.flags.contains(Flags::MODULE) && verb != Verb::Relay(Relay::Stateless);
+    // Modules word their own errors. Vector sets, and those that share links, do it with care.
+    let is_foreign = row.flags.contains(Flags::MODULE)
+        && verb != Verb::Relay(Relay::Stateless)
+        && !families::is_vector_set(&row.name);
     let may_split = is_foreign || verb == Verb::Relay(Relay::Script);
     traits.set(Traits::MAY_SPLIT_REPLY, may_split);
     Command {
@@ -236,57 +304,14 @@ fn compile(row: Row<'_>, id: CommandId, parent: Option<CommandId>, categories: u
         uses_selected_db: names_keys || (works_on_data && row.name != "swapdb"),
         name: row.name.into(),
         flags: row.flags,
-        arity: row.arity,
+        is_offered: true,
+        forms: match listed {
+            Some(listed) => Forms::revised(row.arity, listed, (verb, reach, row.flags), layout),
+            None => Forms::of_arity(row.arity),
+        },
         reach,
         categories,
         key_specs,
         layout,
-    }
-}
-
-/// Whether some other server has a command or a category of this lower-case name.
-pub fn is_foreign_name(name: &[u8]) -> bool {
-    FOREIGN_NAMES
-        .split(' ')
-        .any(|known| known.as_bytes() == name)
-}
-
-impl Unresolved<'_> {
-    /// Whether the request is a line of HTTP.
-    pub fn is_http(self, request: Request<'_>) -> bool {
-        matches!(self, Self::UnknownCommand) && HTTP_WORDS.iter().any(|word| request.is(0, word))
-    }
-
-    /// Redis's error for it.
-    pub fn message(self, request: Request<'_>) -> Vec<u8> {
-        /// Redis prints at most this much of a client's words, and stops at a NUL.
-        const SHOWN: usize = 128;
-        let shown = |word: &'_ [u8], room: usize| -> Vec<u8> {
-            let text = word.iter().take_while(|byte| **byte != 0);
-            text.take(room).copied().collect()
-        };
-        match self {
-            Self::WrongArity(command) => {
-                let name = &command.name;
-                format!("ERR wrong number of arguments for '{name}' command").into()
-            }
-            Self::UnknownSubcommand(parent) => {
-                let hint = format!("'. Try {} HELP.", parent.name.to_ascii_uppercase());
-                let name = shown(request.arg(1), SHOWN);
-                [b"ERR unknown subcommand '", &name[..], hint.as_bytes()].concat()
-            }
-            Self::UnknownCommand => {
-                let mut args = Vec::new();
-                for arg in request.args_from(1) {
-                    let Some(room @ 1..) = SHOWN.checked_sub(args.len()) else {
-                        break;
-                    };
-                    args.extend([b"'", &shown(arg, room)[..], b"' "].concat());
-                }
-                let name = shown(request.arg(0), SHOWN);
-                let middle = b"', with args beginning with: ";
-                [b"ERR unknown command '", &name[..], middle, &args].concat()
-            }
-        }
     }
 }

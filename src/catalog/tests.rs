@@ -80,7 +80,7 @@ fn every_keyless_command_has_a_class() {
 }
 
 #[test]
-fn an_upstream_adds_commands_and_changes_none() {
+fn an_upstream_adds_commands_and_takes_no_key_away() {
     let catalog = Catalog::built_in().extended(&json!([
         ["get", 2, ["readonly"], 0, 0, 0],
         ["JSON.SET", -4, ["write"], 1, 1, 1, ["@json"]],
@@ -97,4 +97,80 @@ fn an_upstream_adds_commands_and_changes_none() {
     assert!(matches!(find("ft.search").reach, Reach::Everything(..)));
     assert_eq!(find("mystery").reach, Reach::Unclassified);
     assert_eq!(find("mystery").verb, Verb::Relay(Relay::Own));
+}
+
+/// A row of Redis 7.0 or later, with a spec for each range of keys: the first, the last counted
+/// from that, and the access.
+fn detailed(name: &str, arity: i32, flags: &[&str], keys: &[(u8, i8, &str)]) -> serde_json::Value {
+    let spec = |(first, last, access): &(u8, i8, &str)| {
+        let begin = json!(["type", "index", "spec", ["index", first]]);
+        let find = json!([
+            "type",
+            "range",
+            "spec",
+            ["lastkey", last, "keystep", 1, "limit", 0]
+        ]);
+        json!(["flags", [access], "begin_search", begin, "find_keys", find])
+    };
+    let specs: Vec<_> = keys.iter().map(spec).collect();
+    json!([
+        name,
+        arity,
+        flags,
+        0,
+        0,
+        0,
+        ["@read", "@novel"],
+        [],
+        specs,
+        []
+    ])
+}
+
+#[test]
+fn an_upstream_makes_a_known_command_only_more_demanding() {
+    let built_in = Catalog::built_in();
+    let catalog = built_in.extended(&json!([
+        detailed("get", -2, &["write", "blocking"], &[(1, -1, "delete")]),
+        detailed("del", -2, &["readonly"], &[]),
+        detailed("mget", -2, &[], &[(1, 0, "access")]),
+        detailed("llen", -1, &[], &[(1, 0, "access")]),
+        detailed("info", -1, &[], &[(1, 0, "access")]),
+    ]));
+    let find = |name: &str| catalog.find(name.as_bytes()).unwrap();
+    let is_in = |name, category| find(name).is_in(catalog.category(category).unwrap());
+    assert_eq!(touched(&catalog, "get a b").unwrap(), "a:rd b:rd");
+    assert_eq!(
+        (find("get").verb, find("get").flags),
+        (Verb::Blocking, Flags::WRITE | Flags::BLOCKING)
+    );
+    assert_eq!(touched(&catalog, "del a b").unwrap(), "a:d b:d");
+    assert!(is_in("del", b"novel") && !is_in("del", b"read"));
+    assert_eq!(find("del").flags, Flags::WRITE);
+    assert_eq!(find("info").in_namespace, InNamespace::Narrowed);
+    for line in ["mget a b", "llen", "info k"] {
+        assert_eq!(touched(&catalog, line), Err(Malformed::NEWER), "{line}");
+    }
+    assert_ne!(catalog.lua_version(), built_in.lua_version());
+}
+
+#[test]
+fn a_revision_ends_when_the_upstream_is_replaced_by_an_older_one() {
+    let table = |arity| json!([detailed("move", arity, &["write"], &[(1, 0, "update")])]);
+    let newer = Catalog::built_in().extended(&table(-3));
+    assert!(newer.find(b"move").unwrap().takes(4));
+    assert!(!newer.extended(&table(3)).find(b"move").unwrap().takes(4));
+}
+
+#[test]
+fn a_module_is_in_its_category_whether_it_says_so_or_not() {
+    let catalog = Catalog::built_in().extended(&json!([["JSON.SET", -4, ["write"], 1, 1, 1]]));
+    let command = catalog.find(b"json.set").unwrap();
+    assert!(command.is_in(catalog.category(b"json").unwrap()));
+}
+
+#[test]
+fn the_limits_of_xread_are_no_keys() {
+    let line = "xread maxcount 5 maxsize streams streams k 0";
+    assert_eq!(touched(&Catalog::built_in(), line).unwrap(), "k:r");
 }

@@ -54,6 +54,10 @@ pub struct Malformed(pub &'static str);
 impl Malformed {
     pub(super) const SYNTAX: Self = Self("ERR syntax error");
     pub(super) const NOT_AN_INTEGER: Self = Self("ERR value is not an integer or out of range");
+    pub(super) const NEWER: Self = Self(
+        "ERR this form of the command is newer than the proxy, which cannot tell what it touches; \
+         only a user with access to every key in every database may send it",
+    );
 }
 
 impl Command {
@@ -65,6 +69,9 @@ impl Command {
         request: Request<'_>,
         mut visit: impl FnMut(usize, Touch),
     ) -> Result<(), Malformed> {
+        if !self.forms.is_readable(request.count()) {
+            return Err(Malformed::NEWER);
+        }
         if let Some(access) = self.layout.sole_key_access(request) {
             visit(1, Touch::Key(access));
             return Ok(());

@@ -1,6 +1,6 @@
 //! What the proxy does with each command. Everything above matches on this, never on a name.
 
-use super::{ChannelKind, Flags, Reach};
+use super::{ChannelKind, Flags, Reach, families};
 
 /// The proxy's own subcommands, which no server's table has, with their arities.
 pub(super) const OWN_COMMANDS: [(&str, i32); 8] = [
@@ -147,6 +147,8 @@ pub enum ConnectionVerb {
 pub enum ServerVerb {
     /// `SLOWLOG GET` and `COMMANDLOG GET`.
     CommandLog,
+    /// It changes what the connection keeps for `HIMPORT SET`.
+    Fieldset,
     Info,
     Monitor,
     Replconf,
@@ -177,12 +179,8 @@ pub enum TransactionVerb {
     Watch,
 }
 
-/// Modules whose commands on keys neither block nor keep state in the connection.
-const STATELESS_MODULES: [&str; 7] = ["json.", "bf.", "cf.", "cms.", "topk.", "tdigest.", "ts."];
-
 pub(super) fn classify(name: &str, flags: Flags, reach: Reach) -> Verb {
-    let is_stateless_module =
-        reach == Reach::Named && STATELESS_MODULES.iter().any(|p| name.starts_with(p));
+    let is_stateless_module = reach == Reach::Named && families::is_stateless(name);
     named(name).unwrap_or(match reach {
         Reach::Script => Verb::Relay(Relay::Script),
         _ if flags.contains(Flags::BLOCKING) => Verb::Blocking,
@@ -246,6 +244,7 @@ pub(super) fn named(name: &str) -> Option<Verb> {
         ("config", "set") => Verb::Config(ConfigVerb::Set),
 
         ("slowlog" | "commandlog", "get") => Verb::Server(ServerVerb::CommandLog),
+        ("himport", "prepare" | "discard" | "discardall") => Verb::Server(ServerVerb::Fieldset),
         ("info", _) => Verb::Server(ServerVerb::Info),
         ("monitor", _) => Verb::Server(ServerVerb::Monitor),
         ("replconf", _) => Verb::Server(ServerVerb::Replconf),

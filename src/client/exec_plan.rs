@@ -28,6 +28,7 @@ pub(super) struct Planned<'a> {
 #[derive(Default)]
 pub(super) struct ExecPlan<'a> {
     pub commands: Vec<Planned<'a>>,
+    mistakes: &'a [(usize, Vec<u8>)],
     pub mirror: Option<Arc<MirrorRules>>,
     pub needs_own_link: bool,
     pub has_script: bool,
@@ -42,7 +43,10 @@ impl<'a> ExecPlan<'a> {
         view: &mut View<'_>,
     ) -> Result<Self, &'static str> {
         view.in_transaction = true;
-        let mut plan = Self::default();
+        let mut plan = Self {
+            mistakes: transaction.mistakes(),
+            ..Self::default()
+        };
         plan.commands.reserve_exact(transaction.len());
         for (command, request) in transaction.requests(catalog) {
             let user = (view.principal.clone()).ok_or("NOAUTH Authentication required.")?;
@@ -121,11 +125,12 @@ impl<'a> ExecPlan<'a> {
 
     /// Whether each element of the upstream's reply stands for one command, and only passes through.
     pub fn is_relay(&self) -> bool {
-        self.commands.iter().all(|planned| match &planned.step {
-            Step::Pass(None) => planned.answers() == 1,
-            Step::Pass(Some(_)) => planned.answers() == 1 && self.mirror.is_none(),
-            Step::Answer(_) | Step::Finish(..) => false,
-        })
+        self.mistakes.is_empty()
+            && self.commands.iter().all(|planned| match &planned.step {
+                Step::Pass(None) => planned.answers() == 1,
+                Step::Pass(Some(_)) => planned.answers() == 1 && self.mirror.is_none(),
+                Step::Answer(_) | Step::Finish(..) => false,
+            })
     }
 
     /// For a relay: the edit of the whole reply.
@@ -157,7 +162,15 @@ impl<'a> ExecPlan<'a> {
             step: planned.step,
             mandate: Some(mandate.clone()),
         };
-        self.commands.into_iter().map(pending).collect()
+        let mut steps = Vec::with_capacity(self.commands.len() + self.mistakes.len());
+        let mut commands = self.commands.into_iter().map(pending);
+        for (place, error) in self.mistakes {
+            steps.extend(commands.by_ref().take(place - steps.len()));
+            let step = Step::Answer(Value::Error(error.clone()));
+            steps.push(Pending::new(step, None, OwnedRequest::default(), None));
+        }
+        steps.extend(commands);
+        steps
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::acl::{MirrorRules, Namespace, Permit};
 use crate::audit::UserStats;
-use crate::catalog::{Catalog, Command, CommandId};
+use crate::catalog::{Catalog, Command, CommandId, TransactionVerb, Verb};
 use crate::memory::Account;
 use crate::resp::{OwnedRequest, Protocol, Request};
 
@@ -22,6 +22,10 @@ impl<'a> Call<'a> {
             command: Some(command),
             request: permit.request(),
         }
+    }
+
+    pub fn is_exec(self) -> bool {
+        (self.command).is_some_and(|one| one.verb == Verb::Transaction(TransactionVerb::Exec))
     }
 
     /// `None` for a command that no table knows.
@@ -87,7 +91,8 @@ impl OwnedCall {
 #[derive(Clone, Copy)]
 pub enum Payload<'a> {
     One(Call<'a>),
-    /// To be sent between `MULTI` and `EXEC`. Only the reply to `EXEC` comes back.
+    /// To be sent between `MULTI` and `EXEC`. Only the reply to `EXEC` comes back. An `EXEC` among
+    /// the calls has conditions, and takes the place of the bare one.
     Transaction(&'a [Call<'a>]),
 }
 

@@ -1,13 +1,15 @@
 //! The commands between `MULTI` and `EXEC`. They are queued here, checked again at `EXEC` and sent
 //! all at once, so a transaction without `WATCH` needs no link of its own.
 
-use crate::catalog::{Catalog, Command, CommandId, ConnectionVerb, Verb};
+use crate::catalog::{Catalog, Command, CommandId, ConnectionVerb, TransactionVerb, Verb};
 use crate::resp::{OwnedRequest, Request, parse_integer};
 
 /// An open transaction.
 #[derive(Default)]
 pub(super) struct Transaction {
     queue: Vec<(CommandId, OwnedRequest)>,
+    /// The errors for queued requests that cannot run, each with its place in the reply.
+    mistakes: Vec<(usize, Vec<u8>)>,
     /// The database that the next command will run in.
     db: u32,
     is_doomed: bool,
@@ -34,6 +36,15 @@ impl Transaction {
         }
     }
 
+    pub fn push_mistake(&mut self, error: Vec<u8>) {
+        self.footprint += error.capacity() + 2 * size_of::<(usize, Vec<u8>)>();
+        self.mistakes.push((self.len(), error));
+    }
+
+    pub fn mistakes(&self) -> &[(usize, Vec<u8>)] {
+        &self.mistakes
+    }
+
     pub fn doom(&mut self) {
         self.is_doomed = true;
     }
@@ -47,7 +58,7 @@ impl Transaction {
     }
 
     pub fn len(&self) -> usize {
-        self.queue.len()
+        self.queue.len() + self.mistakes.len()
     }
 
     #[inline]
@@ -61,6 +72,10 @@ impl Transaction {
     ) -> impl Iterator<Item = (&'a Command, Request<'a>)> {
         (self.queue.iter()).map(|(id, request)| (catalog.command(*id), request.as_request()))
     }
+}
+
+pub(super) fn is_conditional_exec(command: &Command, request: Request<'_>) -> bool {
+    command.verb == Verb::Transaction(TransactionVerb::Exec) && request.count() > 1
 }
 
 /// The error for an `EXEC` that failed with `error`.

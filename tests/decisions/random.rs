@@ -36,9 +36,11 @@ pub fn request(grammar: &Grammar, turn: usize, random: &mut Rng) -> Vec<String> 
 
 fn command_rule(random: &mut Rng) -> String {
     let catalog = Catalog::built_in();
+    let categories: Vec<_> = catalog.offered_categories().collect();
+    let commands: Vec<_> = catalog.commands().iter().filter(|c| c.is_offered).collect();
     let sign = pick(random, "+ + -");
     let name = match random.u8(..10) {
-        0..4 => format!("@{}", random.choice(catalog.categories()).unwrap()),
+        0..4 => format!("@{}", random.choice(categories).unwrap()),
         4 => pick(
             random,
             "config config|get client object xgroup|create GET Set",
@@ -52,7 +54,7 @@ fn command_rule(random: &mut Rng) -> String {
             );
         }
         // Not the proxy's own ACL subcommands, which Valkey lacks.
-        _ => match &*random.choice(catalog.commands()).unwrap().name {
+        _ => match &*random.choice(commands).unwrap().name {
             name if name.starts_with("acl|") => "acl|list".into(),
             name => name.into(),
         },

@@ -8,6 +8,8 @@ mod blocking;
 mod client_commands;
 mod differential;
 mod errors;
+mod newer_commands;
+mod newer_server;
 mod pubsub;
 mod real_clients;
 mod rights;

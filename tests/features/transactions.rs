@@ -10,7 +10,11 @@ in_both_protocols!(
     commands_of_the_proxy_take_effect_at_exec,
     blocking_commands_do_not_block_inside,
 );
-on_every_upstream!(check_and_set_loses_no_update, transactions_are_atomic);
+on_every_upstream!(
+    check_and_set_loses_no_update,
+    transactions_are_atomic,
+    a_mistake_aborts_only_where_the_upstream_would
+);
 
 fn exec_runs_what_was_queued(protocol: u8) {
     let (server, proxy) = stack(Kind::Valkey91);
@@ -50,6 +54,71 @@ fn misuse_gets_redis_errors(protocol: u8) {
             ("GET k", "nil"),
         ]);
     }
+}
+
+fn a_mistake_aborts_only_where_the_upstream_would(kind: Kind) {
+    let (server, proxy) = stack(kind);
+    // Old servers word the errors about arguments in their own way.
+    for (mistake, is_worded_alike) in [
+        ("WATCH k", true),
+        ("MULTI", true),
+        ("SAVE", true),
+        ("CLIENT REPLY ON", true),
+        ("UNWATCH", true),
+        ("WATCH", true),
+        ("MULTI x", true),
+        ("DISCARD x", true),
+        ("NOSUCH", false),
+        ("CLIENT NOSUCH", false),
+        ("CLIENT SETNAME", false),
+        ("OBJECT ENCODING", false),
+    ] {
+        let [expected, found] = [server.client(), proxy.client()].map(|mut client| {
+            let requests = [
+                "SET n 0", "MULTI", mistake, "INCR n", mistake, "INCR n", "EXEC", "GET n",
+            ];
+            let replies = requests.map(|request| client.call(request));
+            Reply::Array(replies.into())
+        });
+        match is_worded_alike {
+            true => assert_eq!(found, expected, "{mistake}"),
+            false => assert_eq!(outline(&found), outline(&expected), "{mistake}"),
+        }
+    }
+    for mistake in ["CLIENT REPLY OFF", "CLIENT REPLY SKIP", "SHUTDOWN", "SYNC"] {
+        proxy.client().pipeline(&[
+            ("MULTI", "OK"),
+            (mistake, "-ERR Command"),
+            ("EXEC", "-EXECABORT"),
+        ]);
+    }
+}
+
+/// A reply with only the codes of its errors.
+fn outline(reply: &Reply) -> String {
+    match reply {
+        Reply::Array(items) => format!("{:?}", Vec::from_iter(items.iter().map(outline))),
+        Reply::Error(text) => text.split(' ').take(1).collect(),
+        other => other.to_string(),
+    }
+}
+
+#[test]
+fn a_stray_watch_watches_nothing_and_a_denied_one_aborts() {
+    let (server, proxy) = stack(Kind::Redis70);
+    let mut tenant = proxy.user("tenant", TENANT);
+    tenant.pipeline(&[
+        ("MULTI", "OK"),
+        ("WATCH t:k", "-ERR WATCH inside"),
+        ("INCR t:n", "QUEUED"),
+    ]);
+    server.client().ok("SET t:k changed");
+    tenant.is("EXEC", "[1]");
+    tenant.pipeline(&[
+        ("MULTI", "OK"),
+        ("WATCH private", "-NOPERM"),
+        ("EXEC", "-EXECABORT"),
+    ]);
 }
 
 fn only_the_watching_client_fails(protocol: u8) {

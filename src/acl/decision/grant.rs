@@ -174,15 +174,17 @@ impl Grant {
         request: Request<'_>,
         db: u32,
     ) -> Result<(), Failure> {
-        let mut refused = None;
+        let (mut refused, mut uses_selected) = (None, command.uses_selected_db);
         // `check` deals with malformed arguments.
         let _ = command.touches(request, |index, touch| {
+            // `EXEC` uses it only if it has a condition.
+            uses_selected |= matches!(touch, Touch::Key(_));
             if matches!(touch, Touch::Database(named) if !self.allows_database(named)) {
                 refused.get_or_insert(index);
             }
         });
         if command.has(Traits::NEEDS_ALL_DATABASES)
-            || (command.uses_selected_db && !self.allows_database(Some(db)))
+            || (uses_selected && !self.allows_database(Some(db)))
         {
             refused.get_or_insert(0);
         }

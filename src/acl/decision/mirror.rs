@@ -136,7 +136,8 @@ impl MirrorDraft<'_> {
             true => command.family(),
             false => &command.name,
         };
-        command.subcommands.is_empty() && self.dialect.commands.contains(listed)
+        command.subcommands.is_empty()
+            && (self.dialect.commands.contains(listed) || command.is_offered_vector_set())
     }
 
     /// Whether the upstream's own check keeps the command within `grant`.

@@ -50,7 +50,9 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
                 run.state.link.protocol,
             ))
         }),
-        (AclVerb::Cat, 2) => reading(|policy, _| Ok(Value::strings(policy.catalog().categories()))),
+        (AclVerb::Cat, 2) => {
+            reading(|policy, _| Ok(Value::strings(policy.catalog().offered_categories())))
+        }
         (AclVerb::Cat, 3) => reading(|policy, name| commands_in(name, policy.catalog())),
         (AclVerb::GenPass, 2) => reading(|_, _| generate_password(DEFAULT_PASSWORD_BITS)),
         (AclVerb::GenPass, 3) => reading(|_, bits| generate_password(integer(bits)?)),
@@ -113,7 +115,7 @@ fn dry_run(request: Request<'_>, db: u32, policy: &Policy) -> Answer {
     let tried = OwnedRequest::of(request.args_from(3));
     let tried = tried.as_request();
     let command = policy.catalog().resolve(tried).map_err(|why| match why {
-        Unresolved::WrongArity(_) => Value::Error(why.message(tried)),
+        Unresolved::WrongArity(_) | Unresolved::NewerForm(_) => Value::Error(why.message(tried)),
         _ => quoting("ERR Command '", tried.arg(0), "' not found"),
     })?;
     let real = user.translated(command, tried);
@@ -142,7 +144,7 @@ fn commands_in(name: &[u8], catalog: &Catalog) -> Answer {
     let members = catalog
         .commands()
         .iter()
-        .filter(|command| command.is_in(category));
+        .filter(|command| command.is_offered && command.is_in(category));
     Ok(Value::strings(
         members.map(|command| command.name.as_bytes()),
     ))

@@ -29,8 +29,8 @@ use super::state::Modes;
 use super::view::View;
 use crate::acl::Principal;
 use crate::catalog::{
-    Command, ConnectionVerb, Flags, InNamespace, NamespaceVerb, Relay, TrackingVerb, Traits,
-    Unresolved, Verb,
+    Catalog, ClientVerb, Command, ConnectionVerb, Flags, InNamespace, NamespaceVerb, Relay,
+    TrackingVerb, Traits, Unresolved, Verb,
 };
 use crate::resp::{Request, Value};
 
@@ -70,11 +70,30 @@ fn emulated(command: &Command, user: &Principal) -> Option<NamespaceVerb> {
     }
 }
 
-/// A namespace is flushed in slices, which a transaction cannot hold.
-pub(super) fn is_refused_in_transactions(command: &Command, user: &Principal) -> bool {
+/// The error for a request that cannot be queued, in the upstream's words.
+pub(super) fn refusal_in_transactions(
+    command: &Command,
+    request: Request<'_>,
+    user: &Principal,
+    catalog: &Catalog,
+) -> Option<String> {
     use NamespaceVerb::{FlushAll, FlushDb};
-    command.flags.contains(Flags::NO_MULTI)
-        || matches!(emulated(command, user), Some(FlushAll | FlushDb))
+    let is_flagged = command.flags.contains(Flags::NO_MULTI);
+    // A namespace is flushed in slices, which a transaction cannot hold.
+    let is_flush = matches!(emulated(command, user), Some(FlushAll | FlushDb));
+    // It would leave the reply to `EXEC` short of elements.
+    let mutes = command.verb == Verb::Client(ClientVerb::Reply)
+        && (request.is(2, "off") || request.is(2, "skip"));
+    match () {
+        () if is_flagged && !catalog.names_refused_commands() => {
+            Some("ERR Command not allowed inside a transaction".into())
+        }
+        () if is_flagged || is_flush || mutes => Some(format!(
+            "ERR Command '{}' not allowed inside a transaction",
+            command.name
+        )),
+        () => None,
+    }
 }
 
 /// What a command cannot be planned without, and the job that finds it out.

@@ -13,6 +13,9 @@ pub(super) fn plan(verb: ServerVerb, request: Request<'_>, view: &View<'_>) -> A
     let (plan, modes) = (Plan::forward(request), view.state.modes);
     Ok(match verb {
         ServerVerb::CommandLog => plan.on_own(Exchange::Prompt).edited(Edit::CommandLog),
+        ServerVerb::Fieldset => {
+            (plan.on_own(Exchange::Prompt)).noting(|run| run.state.modes |= Modes::OPAQUE)
+        }
         ServerVerb::Info => {
             let sections = ["respgate", "default", "all", "everything"];
             let includes_own = |index| sections.iter().any(|name| request.is(index, name));

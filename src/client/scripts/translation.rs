@@ -25,8 +25,8 @@ pub struct Script {
     pub digest: Digest,
     pub real_text: Vec<u8>,
     pub real_digest: String,
-    /// The size of the command table that it holds, which only ever grows.
-    commands: usize,
+    /// Of the command table that it holds.
+    table_version: u64,
 }
 
 impl Script {
@@ -36,12 +36,12 @@ impl Script {
             digest,
             real_digest: hex::encode(digest_of(&real_text)),
             real_text,
-            commands: catalog.commands().len(),
+            table_version: catalog.lua_version(),
         }
     }
 
     pub fn is_current(&self, catalog: &Catalog) -> bool {
-        self.commands == catalog.commands().len()
+        self.table_version == catalog.lua_version()
     }
 
     pub fn footprint(&self) -> usize {

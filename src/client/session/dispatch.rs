@@ -13,7 +13,7 @@ use crate::client::forward::{
 };
 use crate::client::gateway::Env;
 use crate::client::state::Modes;
-use crate::client::transaction::aborted_because;
+use crate::client::transaction::{aborted_because, is_conditional_exec};
 use crate::client::{commands, record};
 use crate::resp::{Request, Value};
 
@@ -79,12 +79,19 @@ impl Session {
         };
         let db = match &self.transaction {
             None => self.state.link.db,
-            Some(_) if commands::is_refused_in_transactions(command, user) => {
-                let name = &command.name;
-                let message = format!("ERR Command '{name}' not allowed inside a transaction");
-                return self.reject(Some(command), message.into(), upstream);
+            Some(transaction) => {
+                let catalog = env.policy.catalog();
+                if let Some(error) =
+                    commands::refusal_in_transactions(command, request, user, catalog)
+                {
+                    return self.reject(Some(command), error.into(), upstream);
+                }
+                // Conditions are tested before a queued `SELECT` runs.
+                match is_conditional_exec(command, request) {
+                    true => self.state.link.db,
+                    false => transaction.db(),
+                }
             }
-            Some(transaction) => transaction.db(),
         };
         let permit = match user.decide(command, request, db) {
             Ok(permit) => permit,
@@ -276,6 +283,9 @@ impl Session {
             self.evict(env);
             return Progress::Done;
         }
+        if self.transaction.is_some() && why.is_found_late(request) {
+            return self.queue_mistake(why.message(request));
+        }
         // Redis can take `auth\0x` for `auth`.
         let may_go = matches!(why, Unresolved::UnknownCommand)
             && !request.arg(0).contains(&0)
@@ -376,7 +386,9 @@ impl Session {
 /// The command that a request names, even with the wrong number of arguments.
 fn named<'a>(resolved: Result<&'a Command, Unresolved<'a>>) -> Option<&'a Command> {
     match resolved {
-        Ok(command) | Err(Unresolved::WrongArity(command)) => Some(command),
+        Ok(command) | Err(Unresolved::WrongArity(command) | Unresolved::NewerForm(command)) => {
+            Some(command)
+        }
         Err(Unresolved::UnknownCommand | Unresolved::UnknownSubcommand(_)) => None,
     }
 }

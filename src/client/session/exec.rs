@@ -4,12 +4,12 @@ use super::{Progress, Session};
 use crate::acl::Permit;
 use crate::catalog::{Command, ConnectionVerb, InNamespace, TransactionVerb, Verb};
 use crate::client::exec_plan::ExecPlan;
-use crate::client::forward::{Exchange, Forwarder, Lane, Mandate, Payload, Sent, Way};
+use crate::client::forward::{Call, Exchange, Forwarder, Lane, Mandate, Payload, Sent, Way};
 use crate::client::gateway::Env;
 use crate::client::plan::cost_of_planning;
 use crate::client::procedure::Procedure;
 use crate::client::record;
-use crate::client::transaction::Transaction;
+use crate::client::transaction::{Transaction, is_conditional_exec};
 use crate::resp::Value;
 
 /// The most that the verdict and the step of one queued command take.
@@ -51,6 +51,15 @@ impl Session {
                 self.reply(&Value::OK);
                 (Progress::Done, false)
             }
+            // Redis lets the transaction go on. Over Valkey these do not get here.
+            Verb::Transaction(TransactionVerb::Multi) => {
+                self.reply(&Value::error("ERR MULTI calls can not be nested"));
+                (Progress::Done, true)
+            }
+            Verb::Transaction(TransactionVerb::Watch) => {
+                self.reply(&Value::error("ERR WATCH inside MULTI is not allowed"));
+                (Progress::Done, true)
+            }
             _ if !self
                 .account()
                 .take(request.bytes().len() + 8 * request.count() + 128) =>
@@ -69,6 +78,19 @@ impl Session {
             false => self.end_transaction(upstream),
         }
         progress
+    }
+
+    /// Queues a request whose only effect is this error in the reply to `EXEC`.
+    pub(super) fn queue_mistake(&mut self, error: Vec<u8>) -> Progress {
+        if !self.account().take(error.capacity() + 128) {
+            return Progress::Later;
+        }
+        if let Some(open) = &mut self.transaction {
+            open.push_mistake(error);
+        }
+        self.publish();
+        self.reply(&Value::Status("QUEUED"));
+        Progress::Done
     }
 
     fn exec(
@@ -92,7 +114,9 @@ impl Session {
                     true => COST_PER_COMMAND + cost_of_planning(request),
                     false => COST_PER_COMMAND + request.bytes().len(),
                 });
-        let cost = self.state.footprint() + costs.sum::<usize>();
+        let mistakes =
+            (transaction.mistakes().iter()).map(|(_, error)| COST_PER_COMMAND + error.len());
+        let cost = self.state.footprint() + costs.chain(mistakes).sum::<usize>();
         if !self.is_clear_to_plan(transaction.requests(catalog), env) {
             return Progress::Later;
         }
@@ -110,13 +134,17 @@ impl Session {
             Ok(plan) => plan,
             Err(fault) => return self.reject(Some(exec), fault.into(), upstream),
         };
-        let calls = plan.calls(catalog);
+        let mut calls = plan.calls(catalog);
         let sizes = calls.iter().map(|call| call.request().bytes().len() + 64);
-        let lane = match plan.needs_own_link || self.state.watched > 0 {
+        // After an error about a condition, nothing says that the link has left the transaction.
+        let has_conditions = is_conditional_exec(exec, permit.request());
+        let may_fail = has_conditions || self.state.watched > 0;
+        let lane = match plan.needs_own_link || may_fail {
             true => Lane::Own,
             false => self.usual_lane(plan.has_script, sizes.sum()),
         };
-        let sent = (!calls.is_empty() || self.state.watched > 0).then_some(calls.len());
+        let sent = (!calls.is_empty() || may_fail).then_some(calls.len());
+        calls.extend(has_conditions.then(|| Call::permitted(permit, exec)));
         let is_relay = sent.is_some() && plan.exchange == Exchange::Prompt && plan.is_relay();
         if !is_relay && self.replies.awaited() > 0 {
             self.prerequisites.waits_for_replies = true;

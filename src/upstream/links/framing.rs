@@ -51,7 +51,8 @@ pub(in crate::upstream) fn encode(
             // edited to where it is not. A word behind each run of elements gives that away.
             let is_amid_pushes = outgoing.unasked != Unasked::Nothing;
             let mut trusted = 0;
-            for call in calls {
+            let exec = calls.iter().find(|call| call.is_exec());
+            for call in calls.iter().filter(|call| !call.is_exec()) {
                 if may_split(call) && trusted > 0 && is_amid_pushes {
                     let fence = framing.fence.get_or_insert_with(new_fence);
                     fence.raise(std::mem::take(&mut trusted), false, echo, out);
@@ -68,9 +69,9 @@ pub(in crate::upstream) fn encode(
             if trusted > 0 && (framing.fence.is_some() || is_amid_pushes) {
                 (framing.fence.get_or_insert_with(new_fence)).raise(trusted, false, echo, out);
             }
-            out.extend(b"*1\r\n$4\r\nEXEC\r\n");
+            out.extend(exec.map_or(&b"*1\r\n$4\r\nEXEC\r\n"[..], |exec| exec.request().bytes()));
             let words = framing.fence.as_ref().map_or(0, |fence| fence.words());
-            framing.queued = Some(calls.len() + words);
+            framing.queued = Some(calls.len() - usize::from(exec.is_some()) + words);
         }
     }
     framing

@@ -1,0 +1,77 @@
+//! What the upstream's own row changes about a command of the reference.
+//!
+//! It can add keys, access and caution. It takes away nothing that a check relies on, since not all
+//! that speaks the protocol describes itself truly.
+
+use super::Flags;
+use super::key_spec::{Extent, KeySpec};
+use super::layout::ArgumentLayout;
+use super::row::Row;
+
+/// What the upstream says of a command's forms.
+#[derive(Clone, Copy)]
+pub(super) struct Listed {
+    pub arity: i32,
+    /// As in `Row`.
+    pub is_detailed: bool,
+    /// An option may name a key that no spec finds.
+    pub hides_keys: bool,
+}
+
+/// No reply to `EXEC` would follow these, though servers before 7.0 queue them.
+const NEVER_QUEUED: [&str; 3] = ["psync", "shutdown", "sync"];
+
+pub(super) fn revise(
+    known: &Row,
+    theirs: &Row,
+    is_new_category: impl Fn(&str) -> bool,
+) -> (Row, Listed) {
+    let mut row = known.clone();
+    let mut listed = Listed {
+        arity: theirs.arity,
+        is_detailed: theirs.is_detailed,
+        hides_keys: false,
+    };
+    if !NEVER_QUEUED.contains(&known.name.as_str()) {
+        (row.flags).set(Flags::NO_MULTI, theirs.flags.contains(Flags::NO_MULTI));
+    }
+    if !theirs.is_detailed {
+        return (row, listed);
+    }
+    row.flags |= theirs.flags & (Flags::WRITE | Flags::ADMIN | Flags::BLOCKING);
+    if row.flags.contains(Flags::WRITE) {
+        row.flags -= Flags::READONLY;
+    }
+    let categories = theirs.categories.iter();
+    (row.categories).extend(categories.filter(|name| is_new_category(name)).cloned());
+    if let Some(specs) = &mut row.key_specs
+        && !ArgumentLayout::for_command(&known.name, specs).knows_every_option()
+    {
+        let theirs = theirs.key_specs.as_deref();
+        listed.hides_keys = theirs.and_then(|theirs| merge(specs, theirs)).is_none();
+    }
+    (row, listed)
+}
+
+/// `None` if the specs cannot be made to find every key that `theirs` do.
+fn merge(specs: &mut Vec<KeySpec>, theirs: &[KeySpec]) -> Option<()> {
+    // A first key would make it pass for a command that reaches only what it names.
+    if specs.is_empty() {
+        return theirs.is_empty().then_some(());
+    }
+    for new in theirs {
+        let Some(known) = specs.iter_mut().find(|known| known.begin == new.begin) else {
+            specs.push(new.clone());
+            continue;
+        };
+        known.access |= new.access;
+        match (known.extent, new.extent) {
+            _ if (known.extent, known.step) == (new.extent, new.step) => {}
+            (Extent::Fixed(0), Extent::Fixed(_) | Extent::AllBut(0)) => {
+                (known.extent, known.step) = (new.extent, new.step);
+            }
+            _ => return None,
+        }
+    }
+    Some(())
+}

@@ -113,6 +113,11 @@ fn gateway(now: Instant) -> Gateway {
             has_one_script_cache: true,
             hides_nodes: false,
         },
+        announcement: Announcement {
+            address: Some(("proxy".into(), 6380)),
+            names: vec!["mymaster".into()],
+            ..Announcement::default()
+        },
         instance: "respgate-fuzz".into(),
     };
     let gateway = Gateway::new(services, now);

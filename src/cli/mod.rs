@@ -1,5 +1,6 @@
 //! Flags and subcommands.
 
+mod announce;
 mod check;
 mod explain;
 mod listeners;

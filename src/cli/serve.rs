@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use super::announce::AnnounceArgs;
 use super::listeners::ListenerArgs;
 use super::logging::LogArgs;
 use super::values::{Switch, duration, named, request_size, size, time_limit};
@@ -35,6 +36,8 @@ pub(super) struct Args {
     listeners: ListenerArgs,
     #[command(flatten)]
     upstream: UpstreamArgs,
+    #[command(flatten)]
+    announce: AnnounceArgs,
     #[command(flatten)]
     policy: PolicyArgs,
     #[command(flatten)]
@@ -282,6 +285,7 @@ impl Args {
         let Self {
             listeners,
             upstream,
+            announce,
             policy,
             limits,
             ..
@@ -289,6 +293,7 @@ impl Args {
         let files = Files::default();
         let (upstream_target, policy_store) = upstream.targets(&policy, &files)?;
         Ok(Config {
+            announcement: announce.announcement(&upstream_target.layout, &listeners.listen)?,
             tls: listeners.tls(),
             listen: ListenOptions {
                 clients: listeners.listen,

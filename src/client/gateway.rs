@@ -7,7 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 use arc_swap::ArcSwapOption;
 use dashmap::DashMap;
 use parking_lot::Mutex;
+use sha1::{Digest, Sha1};
 
+use super::announcement::Announcement;
 use super::registry::Registry;
 use super::scripts::{Placement, Presence, Script, ScriptCache};
 use super::tenancy::Tenancy;
@@ -84,8 +86,16 @@ pub struct Services {
     pub acl_file: String,
     pub memory: Arc<Budget>,
     pub abilities: Abilities,
+    pub announcement: Announcement,
     /// Tells this process from other proxies. Its mirror users' names start with it.
     pub instance: String,
+}
+
+impl Services {
+    /// The proxy's id as a node of a Cluster, or as a Sentinel.
+    pub(super) fn node_id(&self) -> String {
+        hex::encode(Sha1::digest(&self.instance))
+    }
 }
 
 /// What all sessions share.

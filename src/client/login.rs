@@ -166,6 +166,9 @@ impl Login {
         env: &Env<'_>,
     ) {
         (self.policy_version, self.membership) = (env.version, None);
+        if (env.services().announcement).is_only_sentinel_for(&client.peer) {
+            return;
+        }
         // A stranger gains no time by starting over.
         if self.identity.take().is_some() || self.deadline.is_none() {
             self.deadline = env.now.checked_add(env.services().limits.login_timeout);

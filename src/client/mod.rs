@@ -4,6 +4,7 @@
 //! write, requests to forward and [`Job`]s to run. It is made of parts that own their data:
 //! `input`, `login`, `state`, `transaction`, `procedure`, `replies` and `life`.
 
+mod announcement;
 mod commands;
 mod edit;
 mod exec_plan;
@@ -23,6 +24,7 @@ mod record;
 mod registry;
 mod replies;
 mod scripts;
+mod sentinel;
 mod session;
 mod state;
 mod subscriptions;
@@ -30,6 +32,7 @@ mod tenancy;
 mod transaction;
 mod view;
 
+pub use announcement::Announcement;
 pub use forward::{
     Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent, Unasked,
 };

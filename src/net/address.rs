@@ -22,7 +22,7 @@ pub enum Address {
 
 impl Address {
     /// Reads `HOST:PORT` or `[IPV6]:PORT`.
-    pub(super) fn tcp(text: &str, default_port: Option<u16>) -> Result<Self, NetError> {
+    pub fn tcp(text: &str, default_port: Option<u16>) -> Result<Self, NetError> {
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !text.ends_with(']') => (host, Some(port)),
             _ => (text, None),
@@ -108,6 +108,10 @@ impl ListenSpec {
     /// `None` for a Unix socket.
     pub fn host(&self) -> Option<&str> {
         self.address.host()
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
     }
 
     pub fn is_tls(&self) -> bool {

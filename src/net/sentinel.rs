@@ -24,7 +24,7 @@ const LONGEST_DISPUTE: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub struct Sentinels {
     pub(super) addresses: Vec<Address>,
-    pub(super) name: String,
+    pub name: String,
     login: Login,
 }
 

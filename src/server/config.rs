@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::acl::{Addresses, Isolation};
-use crate::client::ClientLimits;
+use crate::client::{Announcement, ClientLimits};
 use crate::net::{Files, ListenOptions, NamedFile, Target, TlsOptions};
 use crate::upstream::LinkSharing;
 
@@ -16,6 +16,7 @@ pub struct Config {
     pub balancers: Option<Addresses>,
     pub http_hosts: Vec<String>,
     pub workers: usize,
+    pub announcement: Announcement,
     /// The files that are read again when they change.
     pub files: Files,
 

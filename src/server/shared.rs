@@ -100,6 +100,7 @@ pub(super) async fn assemble(
             .collect(),
         memory: Budget::new(config.max_client_memory, audit),
         abilities: upstream.abilities(),
+        announcement: config.announcement.clone(),
         instance,
     };
     let gateway = Gateway::new(services, Instant::now());

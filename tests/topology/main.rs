@@ -5,6 +5,7 @@ mod support;
 
 mod cluster;
 mod cluster_changes;
+mod discovery;
 mod hosted;
 mod load;
 mod paths;

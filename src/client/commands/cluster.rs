@@ -1,7 +1,5 @@
 //! Shows a Cluster as one node, the proxy, so that no reply sends a client around it.
 
-use sha1::{Digest, Sha1};
-
 use crate::catalog::ClusterVerb;
 use crate::client::edit::Edit;
 use crate::client::forward::Exchange;
@@ -15,12 +13,17 @@ const LAST_SLOT: i64 = 16383;
 pub(super) fn plan(verb: ClusterVerb, request: Request<'_>, view: &View<'_>) -> Plan {
     let (client, env) = (view.client, view.env);
     let forward = Plan::forward(request);
-    let id = hex::encode(Sha1::digest(&env.services().instance));
+    let (id, announcement) = (env.services().node_id(), &env.services().announcement);
     let (host, port) = client.local_address.rsplit_once(':').unwrap_or_default();
-    let (host, port) = (host.trim_matches(['[', ']']), port.parse().unwrap_or(0));
+    let (host, port) = match &announcement.address {
+        Some((host, port)) => (host.as_str(), i64::from(*port)),
+        None => (host.trim_matches(['[', ']']), port.parse().unwrap_or(0)),
+    };
     let slots = vec![Value::Integer(0), Value::Integer(LAST_SLOT)];
     Plan::answer(match (verb, env.services().abilities.hides_nodes) {
-        (ClusterVerb::Role, _) if view.tenancy().is_some() => return forward.edited(Edit::Role),
+        (ClusterVerb::Role, _) if view.tenancy().is_some() || announcement.hides_replicas => {
+            return forward.edited(Edit::Role);
+        }
         (ClusterVerb::Info, _) if view.tenancy().is_some() => {
             return forward.edited(Edit::ClusterInfo);
         }

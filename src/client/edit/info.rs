@@ -1,4 +1,5 @@
-//! `INFO` with the proxy's figures for clients and denials, and a Cluster as one node.
+//! `INFO` with the proxy's figures for clients and denials, a Cluster as one node, and no address
+//! that would lead a client around the proxy.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -31,24 +32,35 @@ pub(super) fn as_one_node(info: Frame<'_>) -> Value {
     Value::Text(lines.collect::<String>().into())
 }
 
-pub(super) fn as_lone_primary(role: Frame<'_>) -> Value {
-    let offset = Value::Integer(role.element(1).and_then(Frame::integer).unwrap_or(0));
-    Value::Array(vec![Value::bulk("master"), offset, Value::Array(vec![])])
+/// `ROLE`, with no other server in it. A Cluster is a primary, whichever node has answered.
+pub(super) fn role(role: Frame<'_>, env: &Env<'_>) -> Value {
+    let part = |index| role.element(index);
+    let number = |index| Value::Integer(part(index).and_then(Frame::integer).unwrap_or(0));
+    let word = |index| Value::bulk(part(index).and_then(Frame::text).unwrap_or_default());
+    Value::Array(match part(4) {
+        Some(_) if !env.services().abilities.hides_nodes => {
+            vec![
+                word(0),
+                Value::bulk(""),
+                Value::Integer(0),
+                word(3),
+                number(4),
+            ]
+        }
+        _ => vec![Value::bulk("master"), number(1), Value::Array(vec![])],
+    })
 }
 
 fn edit_section(section: &str, env: &Env<'_>) -> String {
     let stats = &env.audit().stats;
-    let hides_nodes = env.services().abilities.hides_nodes;
+    let hides_replicas = env.services().announcement.hides_replicas;
     let mut edited = String::new();
     for line in section.lines() {
         let name = line.split(':').next().unwrap_or_default();
-        let is_replica = name
-            .strip_prefix("slave")
-            .is_some_and(|n| n.parse::<u32>().is_ok());
         edited += &match name {
             "connected_clients" => field(name, stats.clients.load(Relaxed)),
-            "connected_slaves" if hides_nodes => field(name, 0),
-            _ if is_replica && hides_nodes => continue,
+            "connected_slaves" if hides_replicas => field(name, 0),
+            _ if hides_replicas && names_other_server(name) => continue,
             _ if DENIAL_COUNTERS.iter().any(|(counter, _)| *counter == name) => continue,
             _ => format!("{line}\r\n"),
         };
@@ -57,6 +69,12 @@ fn edit_section(section: &str, env: &Env<'_>) -> String {
         edited.extend(DENIAL_COUNTERS.map(|(name, reason)| field(name, stats.denied(reason))));
     }
     edited
+}
+
+/// Whether a field is `slave0` or its like, or the address of a replica's primary.
+fn names_other_server(field: &str) -> bool {
+    let kind = field.trim_end_matches(|c: char| c.is_ascii_digit());
+    matches!(kind, "slave" | "replica" | "master_host" | "master_port")
 }
 
 fn own_section(env: &Env<'_>) -> String {

@@ -148,7 +148,7 @@ impl Edit {
                 None => info::as_one_node(reply),
             },
             (Self::Role, None) if tenancy.is_some() => own_server::role(reply),
-            (Self::Role, None) => info::as_lone_primary(reply),
+            (Self::Role, None) => info::role(reply, env),
             (Self::TrackingInfo, None) => names::tracking_info(reply, user, client),
             (Self::Elements(edits), None) => {
                 let (mut edits, mut out) = (edits.iter().peekable(), reply.header().to_vec());

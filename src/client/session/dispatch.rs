@@ -12,6 +12,8 @@ use crate::client::forward::{
     Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Unasked, Way,
 };
 use crate::client::gateway::Env;
+use crate::client::plan::cost_of_planning;
+use crate::client::sentinel::{Inquiry, Standing};
 use crate::client::state::Modes;
 use crate::client::transaction::{aborted_because, is_conditional_exec};
 use crate::client::{commands, record};
@@ -36,6 +38,10 @@ impl Session {
         {
             self.life.sleep_until(turn);
             return Progress::Later;
+        }
+        let is_elsewhere = self.login.identity().is_some() && self.sentinel.ignores(resolved);
+        if !is_elsewhere && let Some(progress) = self.ask_sentinel(resolved, request, env) {
+            return progress;
         }
         let Some(identity) = self.login.identity() else {
             return self.handle_before_login(resolved, request, env, upstream);
@@ -239,6 +245,39 @@ impl Session {
         if denial.disconnect {
             self.life.end_gracefully();
         }
+    }
+
+    /// `None` if the request is not for the proxy as a Sentinel.
+    #[cold]
+    fn ask_sentinel(
+        &mut self,
+        resolved: Result<&Command, Unresolved<'_>>,
+        request: Request<'_>,
+        env: &Env<'_>,
+    ) -> Option<Progress> {
+        let (announcement, peer) = (&env.services().announcement, &self.client.peer);
+        let is_engaged = self.transaction.is_some() || self.state.uses_only_own_link();
+        if is_engaged || !announcement.is_sentinel_for(peer) {
+            return None;
+        }
+        let Some(_loan) = self.account().borrow(cost_of_planning(request)) else {
+            return Some(Progress::Later);
+        };
+        let reply = self.sentinel.answer(Inquiry {
+            resolved,
+            request,
+            standing: match self.login.identity() {
+                _ if announcement.is_only_sentinel_for(peer) => Standing::Visitor,
+                None => Standing::Stranger,
+                Some(_) => Standing::User,
+            },
+            client_id: self.client.key.id,
+            protocol: &mut self.state.link.protocol,
+            env,
+        })?;
+        self.reply(&reply);
+        self.publish();
+        Some(Progress::Done)
     }
 
     #[cold]

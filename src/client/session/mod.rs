@@ -22,6 +22,7 @@ use super::prerequisites::Prerequisites;
 use super::procedure::Procedure;
 use super::registry::{ClientKey, Entry, Origin};
 use super::replies::Replies;
+use super::sentinel::Sentinel;
 use super::state::{ConnectionState, Modes};
 use super::transaction::Transaction;
 use crate::acl::Name;
@@ -57,6 +58,7 @@ pub struct Session {
     job: Option<Box<Job>>,
     replies: Replies,
     life: Life,
+    sentinel: Sentinel,
     /// In a namespace, where the next request is written with the upstream's names.
     translated: Option<Box<OwnedRequest>>,
     /// Bytes of input at hand in this round, which tell a deep pipeline from a lone request.
@@ -82,6 +84,7 @@ impl Session {
             job: None,
             replies: Replies::new(account),
             life: Life::default(),
+            sentinel: Sentinel::default(),
             translated: None,
             round_bytes: 0,
             labels: 0,
@@ -197,6 +200,8 @@ impl Session {
         if self.login.runs_out(env.now) {
             match self.login.identity() {
                 Some(_) => self.evict(env),
+                // It never meant to log in, and connects again when it needs to.
+                None if self.sentinel.has_been_asked() => self.evict(env),
                 None => self.evict_with("NOAUTH no login within --login-timeout", env),
             }
         }
@@ -313,6 +318,7 @@ impl Session {
         let queued = self.transaction.as_ref().map_or(0, |open| open.footprint());
         let running = self.procedure.as_ref().map_or(0, |run| run.footprint());
         let state = self.state.footprint()
+            + self.sentinel.footprint()
             + self.labels
             + self.translated.as_ref().map_or(0, |real| real.footprint());
         self.input.footprint() + self.replies.footprint() + queued + running + state

@@ -8,7 +8,8 @@ use imbl::OrdMap;
 use super::change::differing;
 use super::policy::{DEFAULT_USER, role_line, user_line};
 use super::rules::{
-    Fault, Grants, Style, User, check_role_name, is_forbidden, join_selectors, without_secret,
+    Fault, Grants, Style, User, after, check_role_name, is_forbidden, join_selectors,
+    without_secret,
 };
 use super::{Name, Policy, file};
 
@@ -87,6 +88,18 @@ impl Policy {
             }
         }
         Ok(Edited { policy, count })
+    }
+
+    /// The roles that a user keeps though the edit's last `role=` leaves them out. Valkey would
+    /// take them away.
+    pub fn roles_kept_by(&self, name: &[u8], rules: &[Vec<u8>]) -> Vec<Name> {
+        let Some(named) = rules.iter().rev().find_map(|rule| after(rule, "role=")) else {
+            return Vec::new();
+        };
+        let mut roles =
+            (self.edited_user(name, rules)).map_or_else(|_| Vec::new(), |user| user.roles);
+        roles.retain(|role| !named.split_str(",").any(|one| *one == **role));
+        roles
     }
 
     fn edited_user(&self, name: &[u8], rules: &[Vec<u8>]) -> Result<User, Vec<u8>> {

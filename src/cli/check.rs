@@ -4,7 +4,7 @@ use std::io::{Write, stderr, stdout};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use crate::acl::{Diagnostic, Parsed, Policy, Settings};
+use crate::acl::{Diagnostic, Isolation, Parsed, Policy, Settings};
 use crate::catalog::Catalog;
 
 /// The flags of `respgate check`.
@@ -12,6 +12,15 @@ use crate::catalog::Catalog;
 pub struct Args {
     /// The policy file
     file: PathBuf,
+    /// How commands that name no key are treated
+    #[arg(
+        long,
+        env = "RESPGATE_ISOLATION",
+        value_name = "MODE",
+        value_enum,
+        default_value_t
+    )]
+    isolation: Isolation,
     #[command(flatten)]
     channels: ChannelDefault,
 }
@@ -40,7 +49,11 @@ impl ChannelDefault {
 }
 
 pub fn run(args: Args) -> ExitCode {
-    let Some(Parsed { policy, warnings }) = load(&args.file, args.channels.settings()) else {
+    let settings = Settings {
+        isolation: args.isolation,
+        ..args.channels.settings()
+    };
+    let Some(Parsed { policy, warnings }) = load(&args.file, settings) else {
         return ExitCode::FAILURE;
     };
     report("warning", &warnings);

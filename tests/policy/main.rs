@@ -12,6 +12,7 @@ mod logins;
 mod roles;
 mod shadow;
 mod tokens;
+mod warnings;
 
 use support::*;
 

@@ -5,17 +5,20 @@ use foldhash::{HashMap, HashSet};
 
 use super::Found;
 use super::document::{Document, Entries};
+use super::idle::{Namespaces, void_grants};
+use super::text::Line;
 use crate::acl::policy::DEFAULT_USER;
 use crate::acl::rules::{
     Client, Grants, Guard, Kinds, Mistake, Rules, Selector, TargetKind, User, Vocabulary, Who,
     after, awaits_upstream, is_keyword, placeholders,
 };
-use crate::acl::{Namespace, Peer};
+use crate::acl::{Isolation, Namespace, Peer};
 use crate::catalog::Flags;
 
 /// Gathers the warnings about a file that is being read.
 #[derive(Default)]
 pub struct Lint {
+    isolation: Isolation,
     warnings: Vec<Found>,
     /// Names to look up once the whole file is read, each with its line and word.
     users: Vec<(usize, usize, Vec<u8>)>,
@@ -28,13 +31,20 @@ pub struct Lint {
 }
 
 impl Lint {
+    pub fn new(isolation: Isolation) -> Self {
+        Self {
+            isolation,
+            ..Self::default()
+        }
+    }
+
     pub fn warn(&mut self, line: usize, mistake: Mistake) {
         self.warnings.push((line, mistake));
     }
 
     /// What applies to `user` and `role` lines alike.
     pub fn entry(&mut self, line: usize, words: &[&[u8]], known: Vocabulary<'_>) {
-        let mut has_from = false;
+        let (mut has_from, mut has_role) = (false, false);
         for (at, word) in words.iter().enumerate().skip(2) {
             let warning = |message: &str, hint: &str| Some(Mistake::new(at, message).hint(hint));
             let found = match word.trim_with(|c| c == '(' || c == ')') {
@@ -55,9 +65,28 @@ impl Lint {
                         "list the addresses with commas",
                     )
                 }
-                _ => None,
+                rule if after(rule, "role=").is_some()
+                    && std::mem::replace(&mut has_role, true) =>
+                {
+                    warning(
+                        "this role= adds to the one before; in Valkey it would replace that",
+                        "list the roles with commas",
+                    )
+                }
+                rule => {
+                    has_role &= !is_keyword(rule, "resetroles") && !is_keyword(rule, "reset");
+                    None
+                }
             };
             self.warnings.extend(found.map(|mistake| (line, mistake)));
+        }
+    }
+
+    pub fn grants(&mut self, line: usize, words: &[&[u8]], grants: &Grants, known: Vocabulary<'_>) {
+        if self.isolation == Isolation::Strict {
+            let void = void_grants(words, grants, known.catalog);
+            self.warnings
+                .extend(void.into_iter().map(|mistake| (line, mistake)));
         }
     }
 
@@ -189,7 +218,7 @@ impl Lint {
         lines?.into_iter().max()
     }
 
-    pub fn finish(mut self, document: &Document, rules: &Rules) -> Vec<Found> {
+    pub fn finish(mut self, document: &Document, rules: &Rules, lines: &[Line<'_>]) -> Vec<Found> {
         self.users
             .retain(|(.., name)| !document.users.contains_key(&name[..]) && name != DEFAULT_USER);
         self.roles
@@ -203,6 +232,14 @@ impl Lint {
                 }));
         }
         self.guard_placeholders(document, rules);
+        let namespaces = Namespaces::new(document, rules);
+        for (guard, number) in rules.guards.iter().zip(&self.guard_lines) {
+            if let Ok(index) = lines.binary_search_by_key(number, |line| line.number) {
+                let missed = namespaces.missed_targets(guard, &lines[index].words());
+                self.warnings
+                    .extend(missed.into_iter().map(|mistake| (*number, mistake)));
+            }
+        }
         self.warnings
     }
 

@@ -4,6 +4,7 @@ mod diagnostic;
 mod document;
 mod entry;
 mod groups;
+mod idle;
 mod lint;
 mod text;
 
@@ -62,7 +63,7 @@ impl Policy {
             document: Document::new(file.clone(), known),
             rules: Rules::default(),
             groups: Groups::declared_in(&lines),
-            lint: Lint::default(),
+            lint: Lint::new(settings.isolation),
             trust_lines: Vec::new(),
             errors: Vec::new(),
             known,
@@ -72,7 +73,7 @@ impl Policy {
             return Err(locate(reader.errors, &lines, &file));
         }
         let (mut document, rules) = (reader.document, reader.rules);
-        let found = reader.lint.finish(&document, &rules);
+        let found = reader.lint.finish(&document, &rules, &lines);
         let mut warnings = locate(found, &lines, &file);
         if let Entry::Vacant(default) = document.users.entry(DEFAULT_USER.into()) {
             default.insert(Loaded::implied(User::new(known)));
@@ -193,9 +194,13 @@ impl PolicyReader<'_> {
         let (earlier, mut mistakes) = if is_user {
             let (user, mistakes) = entry::read_user(words, self.known, |r| roles.contains_key(r));
             self.lint.user(number, words, &user, roles);
+            if user.namespace.is_none() {
+                self.lint.grants(number, words, &user.grants, self.known);
+            }
             (Loaded::add(users, name, number, user), mistakes)
         } else {
             let (role, mut mistakes) = entry::read_role(words, self.known);
+            self.lint.grants(number, words, &role, self.known);
             let bad_name = check_role_name(name).err();
             mistakes.extend(bad_name.map(|problem| Mistake::new(1, problem).hint("rename it")));
             (Loaded::add(roles, name, number, role), mistakes)

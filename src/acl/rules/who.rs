@@ -177,7 +177,7 @@ impl Who {
     /// The one user name that this condition asks for.
     pub fn sole_user(&self) -> Option<&[u8]> {
         match self {
-            Self::User(NamePattern::Literal(name)) => Some(name),
+            Self::User(pattern) => pattern.literal(),
             _ => None,
         }
     }
@@ -339,7 +339,15 @@ impl NamePattern {
         }
     }
 
-    fn matches(&self, name: &[u8]) -> bool {
+    /// The one name that it matches.
+    pub fn literal(&self) -> Option<&[u8]> {
+        match self {
+            Self::Literal(name) => Some(name),
+            Self::Regex(_) => None,
+        }
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
         match self {
             Self::Literal(literal) => literal == name,
             Self::Regex(regex) => regex.is_match(name),

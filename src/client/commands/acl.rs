@@ -2,6 +2,7 @@
 
 use super::arguments::{help, integer, quoting};
 use crate::acl::{Edit, Peer, Policy, explain};
+use crate::audit::printable;
 use crate::catalog::{AclVerb, Catalog, Unresolved};
 use crate::client::job::Job;
 use crate::client::listing::Listing;
@@ -17,7 +18,10 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
     let words_from = |first| request.args_from(first).map(<[u8]>::to_vec).collect();
     let mut editing = |edit: Edit| {
         view.edit(&edit);
-        Plan::local().then(|run| Ok(Outcome::Job(Job::Edit(edit, run.login.actor(run.client)))))
+        Plan::local().then(|run| {
+            warn_of_kept_roles(&edit, run.env.policy);
+            Ok(Outcome::Job(Job::Edit(edit, run.login.actor(run.client))))
+        })
     };
     let (name, rules) = (request.arg(2).to_vec(), words_from(3));
     match (verb, request.count()) {
@@ -86,6 +90,19 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
             let before = "ERR unknown subcommand or wrong number of arguments for '";
             Plan::answer(quoting(before, request.arg(1), "'. Try ACL HELP."))
         }
+    }
+}
+
+fn warn_of_kept_roles(edit: &Edit, policy: &Policy) {
+    if let Edit::SetUser { name, rules } = edit
+        && let kept @ [_, ..] = &policy.roles_kept_by(name, rules)[..]
+    {
+        tracing::warn!(
+            "ACL SETUSER: role= adds, so user '{}' still holds '{}'; to replace its roles, as \
+             Valkey would, put resetroles first",
+            printable(name),
+            printable(&kept.join(&b',')),
+        );
     }
 }
 

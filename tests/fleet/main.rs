@@ -4,6 +4,7 @@
 mod support;
 
 mod changes;
+mod dynamic_users;
 mod faults;
 mod separation;
 

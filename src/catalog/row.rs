@@ -33,6 +33,16 @@ impl Row {
             categories.extend(["admin", "dangerous"]);
         }
         categories.extend(families::category(&name));
+        // Redis 8.2 puts them in no category, so `-@write` would let `VADD` through.
+        if families::is_vector_set(&name) {
+            let is_fast = words(&row[2]).any(|word| word == "fast");
+            categories.push(if is_fast { "fast" } else { "slow" });
+            categories.push(if flags.contains(Flags::WRITE) {
+                "write"
+            } else {
+                "read"
+            });
+        }
         let has_keys = row[3] != 0 || flags.contains(Flags::MOVABLEKEYS);
         Some(Self {
             arity: row[1].as_i64()?.try_into().ok()?,

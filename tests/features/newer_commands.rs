@@ -70,11 +70,14 @@ fn redis_8s_commands_are_known_where_command_is_disabled() {
 fn a_category_that_the_upstream_does_not_report_still_denies() {
     let server = Server::start(Kind::Redis82);
     let lines = "user a on nopass ~* +@all -@vectorset\nuser b on nopass ~* +@all\n\
-        deny user=b to @vectorset";
+        deny user=b to @vectorset\nuser c on nopass ~* +@all -@write";
     let proxy = Proxy::to(&server.address()).policy(lines).start();
-    for user in ["a", "b"] {
-        proxy.login(user, "any").fails("VCARD v", "NOPERM");
+    for user in ["a", "b", "c"] {
+        proxy
+            .login(user, "any")
+            .fails("VADD v VALUES 1 1 a", "NOPERM");
     }
+    proxy.login("c", "any").is("VCARD v", "0");
 }
 
 #[test]

@@ -24,6 +24,7 @@ from lab import (
     resident_bytes,
 )
 from measure import WORKLOADS, Workload, compare, print_header, print_row, probe
+from traffic import bullmq, traffic
 
 Scenario = Callable[[Lab, Sequence[Workload], int], None]
 
@@ -180,6 +181,8 @@ SCENARIOS: dict[str, Scenario] = {
     scenario.__name__: scenario
     for scenario in (
         proxies,
+        traffic,
+        bullmq,
         policy,
         namespace,
         walks,

@@ -4,8 +4,10 @@ import csv
 import socket
 import subprocess
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from statistics import mean, median
 
 from lab import PASSWORD, TOOLS, USER, Target, cpu_seconds
@@ -39,31 +41,38 @@ WORKLOADS = {
 
 @dataclass
 class Result:
-    rate: float
-    p99_ms: float
-    proxy_us: float
-    redis_us: float
+    rate: float = 0
+    p99_ms: float = 0
+    proxy_us: float = 0
+    redis_us: float = 0
 
 
-def run(workload: Workload, target: Target) -> Result:
+@contextmanager
+def metered(target: Target, operations: int) -> Iterator[Result]:
+    """Fills in the CPU time for each operation."""
+
     def cpu() -> tuple[float, float]:
         proxy = cpu_seconds(target.proxy) if target.proxy else 0.0
         return proxy, sum(map(cpu_seconds, target.servers))
 
-    before = cpu()
-    # It stops with an error at the first error reply, so denied requests cannot count.
-    done = subprocess.run(workload.command(target), capture_output=True, text=True, timeout=300)
+    result, before = Result(), cpu()
+    yield result
     after = cpu()
+    result.proxy_us = (after[0] - before[0]) * 1e6 / operations
+    result.redis_us = (after[1] - before[1]) * 1e6 / operations
+
+
+def run(workload: Workload, target: Target) -> Result:
+    tests = len(workload.tests.split(","))
+    with metered(target, workload.requests * tests) as result:
+        # It stops with an error at the first error reply, so denied requests cannot count.
+        done = subprocess.run(workload.command(target), capture_output=True, text=True, timeout=300)
     rows = list(csv.DictReader(line for line in done.stdout.splitlines() if line.startswith('"')))
-    if done.returncode != 0 or len(rows) != len(workload.tests.split(",")):
+    if done.returncode != 0 or len(rows) != tests:
         raise SystemExit(f"bench: redis-benchmark failed on {target.name}: {done.stderr}")
-    per_request = 1e6 / (workload.requests * len(rows))
-    return Result(
-        rate=mean(float(row["rps"]) for row in rows),
-        p99_ms=mean(float(row["p99_latency_ms"]) for row in rows),
-        proxy_us=(after[0] - before[0]) * per_request,
-        redis_us=(after[1] - before[1]) * per_request,
-    )
+    result.rate = mean(float(row["rps"]) for row in rows)
+    result.p99_ms = mean(float(row["p99_latency_ms"]) for row in rows)
+    return result
 
 
 def probe(target: Target, goes_on: Callable[[], bool]) -> list[float]:
@@ -91,26 +100,34 @@ def print_header(*cells: str) -> None:
     print("|" + "---|" * len(cells))
 
 
-def compare(workloads: Sequence[Workload], targets: Sequence[Target], rounds: int) -> None:
+def print_results_header() -> None:
+    print_header("Workload", "Through", "A second", "Ratio", "p99 ms", "Proxy µs", "Redis µs")
+
+
+def tabulate(
+    name: str, targets: Sequence[Target], measure: Callable[[Target], Result], rounds: int
+) -> None:
     """Ratios are to the first target."""
-    print_header(
-        "Workload", "Through", "Requests/s", "Ratio", "p99 ms", "Proxy µs/req", "Redis µs/req"
-    )
+    results: list[list[Result]] = [[] for _ in targets]
+    for round_number in range(rounds):
+        for turn in range(len(targets)):
+            index = (turn + round_number) % len(targets)
+            results[index].append(measure(targets[index]))
+    base = median(result.rate for result in results[0])
+    for target, samples in zip(targets, results, strict=True):
+        rate, p99 = median(one.rate for one in samples), median(one.p99_ms for one in samples)
+        print_row(
+            name if target is targets[0] else "",
+            target.name,
+            f"{rate:,.0f}",
+            f"{rate / base:.2f}",
+            f"{p99:.2f}" if p99 else "",
+            f"{median(sample.proxy_us for sample in samples):.2f}" if target.proxy else "",
+            f"{median(sample.redis_us for sample in samples):.2f}",
+        )
+
+
+def compare(workloads: Sequence[Workload], targets: Sequence[Target], rounds: int) -> None:
+    print_results_header()
     for workload in workloads:
-        results: list[list[Result]] = [[] for _ in targets]
-        for round_number in range(rounds):
-            for turn in range(len(targets)):
-                index = (turn + round_number) % len(targets)
-                results[index].append(run(workload, targets[index]))
-        base = median(result.rate for result in results[0])
-        for target, samples in zip(targets, results, strict=True):
-            rate = median(sample.rate for sample in samples)
-            print_row(
-                workload.name if target is targets[0] else "",
-                target.name,
-                f"{rate:,.0f}",
-                f"{rate / base:.2f}",
-                f"{median(sample.p99_ms for sample in samples):.2f}",
-                f"{median(sample.proxy_us for sample in samples):.2f}" if target.proxy else "",
-                f"{median(sample.redis_us for sample in samples):.2f}",
-            )
+        tabulate(workload.name, targets, partial(run, workload), rounds)

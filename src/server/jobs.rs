@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::mail::{Mail, Mailboxes, Receipt};
@@ -75,10 +76,13 @@ impl Shared {
                 Some(reply)
             }
             Job::Unblock(client, how) => {
-                let answer = self
-                    .mailboxes
-                    .ask(client, |answer| Mail::Unblock(client, how, answer));
-                answer.await.or(Some(Value::Integer(0)))
+                let (sender, answer) = oneshot::channel();
+                let unblock = |boxes: &Mailboxes, receipt: &Receipt| {
+                    let mail = Mail::Unblock(client, how, sender, receipt.clone());
+                    boxes.send(client.worker as usize, mail);
+                };
+                self.mailboxes.confirmed(unblock).await;
+                Some(answer.await.unwrap_or(Value::Integer(0)))
             }
             Job::Pin(client) => {
                 let answer = self

@@ -32,7 +32,7 @@ pub(super) enum Mail {
     PolicyChanged(Announcement),
     TopologyChanged,
     Kill(ClientKey, Receipt),
-    Unblock(ClientKey, Interrupt, oneshot::Sender<Value>),
+    Unblock(ClientKey, Interrupt, oneshot::Sender<Value>, Receipt),
     Pin(ClientKey, oneshot::Sender<Value>),
     /// Finish what is in flight by this time.
     Stop(Instant),

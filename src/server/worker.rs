@@ -264,11 +264,11 @@ impl Worker {
                     client.receipts.push(receipt);
                 }
             }
-            Mail::Unblock(key, how, answer) => {
-                let was_blocked = self
-                    .clients
-                    .wake_client(key)
-                    .is_some_and(|client| client.session.unblock(how));
+            Mail::Unblock(key, how, answer, receipt) => {
+                let was_blocked = self.clients.wake_client(key).is_some_and(|client| {
+                    client.receipts.push(receipt);
+                    client.session.unblock(how)
+                });
                 let _ = answer.send(Value::Integer(was_blocked.into()));
             }
             Mail::Pin(key, answer) => {

@@ -139,3 +139,18 @@ fn open_connections_log_in_with_a_rotated_password() {
         "{lines:?}"
     );
 }
+
+#[test]
+fn client_unblock_is_answered_only_when_the_client_can_take_nothing_more() {
+    let server = Server::start(Kind::Valkey91);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let (mut worker, mut admin) = (proxy.client(), proxy.client());
+    let id = worker.call("CLIENT ID");
+    worker.send("BLPOP jobs 0");
+    server.wait_for_blocked(1);
+    endpoint.delay_new_connections(Duration::from_millis(200));
+    admin.is(format!("CLIENT UNBLOCK {id}"), "1");
+    server.client().is("RPUSH jobs one", "1");
+    worker.read().is("nil");
+}

@@ -110,7 +110,6 @@ fn gateway(now: Instant) -> Gateway {
             replication: Ok(()),
             subscribing_in_transactions: Ok(()),
             switching_protocol: Ok(()),
-            has_one_script_cache: true,
             hides_nodes: false,
         },
         announcement: Announcement {

@@ -37,4 +37,6 @@ pub struct MirrorDialect {
     pub version: (u32, u32),
     /// Its `ACL CAT fast` and `slow`, in lower case; from 7.0 on with `a|b` subcommands.
     pub commands: BTreeSet<String>,
+    /// It has nodes whose addresses no client may learn.
+    pub hides_nodes: bool,
 }

@@ -30,7 +30,7 @@ pub use families::is_foreign_name;
 pub use in_namespace::{InNamespace, NamespaceVerb};
 pub use reach::{Reach, Scope};
 pub use reply_names::ReplyNames;
-pub use routing::{Join, Routing, Spread};
+pub use routing::{Audience, Join, Routing, Spread};
 pub use secrets::{as_shown, is_secret_setting};
 pub use sentinel::{SentinelVerb, is_sentinel_event};
 pub use table::{Catalog, Category};

@@ -1,5 +1,9 @@
 //! How a Cluster routes each command.
 
+use super::layout::ArgumentLayout;
+use super::{Command, InNamespace, NamespaceVerb, Touch};
+use crate::resp::Request;
+
 /// Which nodes of a Cluster a command goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Routing {
@@ -13,7 +17,22 @@ pub enum Routing {
     Spread(Spread),
     /// To each primary in turn, as its cursor says.
     ByCursor,
-    EveryPrimary(Join),
+    Several(Audience, Join),
+}
+
+/// The nodes that all get the same request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// Every primary. None may be missed, so the Cluster is asked first which they are.
+    Primaries,
+    /// Every primary that is known, without that delay.
+    KnownPrimaries,
+    /// Likewise, but one that is down need not answer.
+    LivePrimaries,
+    /// `Primaries`, and the nodes that may take their places, if those are up.
+    Nodes,
+    /// `LivePrimaries`, and those nodes.
+    LiveNodes,
 }
 
 /// What a command on keys in several slots returns.
@@ -32,27 +51,35 @@ pub enum Join {
     AllSucceed,
     AnySucceeds,
     Sum,
-    /// Lists of names and counts, in the same order from each node.
-    SumEach,
+    /// Lists of channels and their counts, in the same order from each node.
+    Subscribers,
     /// Numbers, or lists of them.
     Least,
+    Most,
     Union,
     AnyKey,
 }
 
 pub(super) fn classify(name: &str) -> Routing {
-    Routing::EveryPrimary(match name.split_once('|').unwrap_or((name, "")) {
-        ("keys", _) | ("pubsub", "channels" | "shardchannels") => Join::Union,
-        ("dbsize", _) | ("pubsub", "numpat") => Join::Sum,
-        ("pubsub", "numsub" | "shardnumsub") => Join::SumEach,
-        ("script", "exists") | ("wait" | "waitaof", _) => Join::Least,
-        ("script" | "function", "kill") => Join::AnySucceeds,
-        ("randomkey", _) => Join::AnyKey,
+    use Audience::{KnownPrimaries, LiveNodes, LivePrimaries, Nodes, Primaries};
+    let (audience, join) = match name.split_once('|').unwrap_or((name, "")) {
+        ("keys", _) => (Primaries, Join::Union),
+        ("dbsize", _) => (Primaries, Join::Sum),
         ("flushall" | "flushdb" | "monitor", _)
-        | ("script", "load" | "flush")
-        | ("function", "load" | "delete" | "flush" | "restore")
-        | ("config", "set" | "resetstat" | "rewrite")
-        | ("client", "pause" | "unpause") => Join::AllSucceed,
+        | ("function", "load" | "delete" | "flush" | "restore") => (Primaries, Join::AllSucceed),
+        ("wait" | "waitaof", _) => (KnownPrimaries, Join::Least),
+        ("script" | "function", "kill") => (KnownPrimaries, Join::AnySucceeds),
+        ("client", "pause" | "unpause") => (KnownPrimaries, Join::AllSucceed),
+        ("randomkey", _) => (LivePrimaries, Join::AnyKey),
+        ("pubsub", "channels" | "shardchannels") => (LivePrimaries, Join::Union),
+        // Every pattern is at one node, and some are at the others too.
+        ("pubsub", "numpat") => (LivePrimaries, Join::Most),
+        ("pubsub", "numsub" | "shardnumsub") => (LivePrimaries, Join::Subscribers),
+        ("script", "exists") => (LivePrimaries, Join::Least),
+        ("script", "load") => (LiveNodes, Join::AllSucceed),
+        ("script", "flush") | ("config", "set" | "resetstat" | "rewrite") => {
+            (Nodes, Join::AllSucceed)
+        }
 
         ("scan", _) => return Routing::ByCursor,
         ("spublish" | "ssubscribe" | "sunsubscribe", _) => return Routing::ByChannel,
@@ -61,5 +88,30 @@ pub(super) fn classify(name: &str) -> Routing {
         ("mset", _) => return Routing::Spread(Spread::Pairs),
         ("del" | "unlink" | "exists" | "touch", _) => return Routing::Spread(Spread::Count),
         _ => return Routing::ByKeys,
-    })
+    };
+    Routing::Several(audience, join)
+}
+
+impl Command {
+    /// Whether it is `FLUSHALL` or `FLUSHDB`.
+    pub fn empties_databases(&self) -> bool {
+        use NamespaceVerb::{FlushAll, FlushDb};
+        matches!(self.in_namespace, InNamespace::Emulated(FlushAll | FlushDb))
+    }
+
+    /// Whether it is `SCRIPT FLUSH`.
+    pub fn empties_script_cache(&self) -> bool {
+        self.in_namespace == InNamespace::Emulated(NamespaceVerb::FlushScripts)
+    }
+
+    /// For each stream that a request reads: the indexes of its key and of the ID to read on from.
+    pub fn stream_positions(&self, request: Request<'_>) -> Vec<(usize, usize)> {
+        let mut keys = Vec::new();
+        if self.layout == ArgumentLayout::Xread {
+            let _ = self.touches(request, |index, touch| {
+                keys.extend(matches!(touch, Touch::Key(_)).then_some(index));
+            });
+        }
+        keys.iter().map(|key| (*key, key + keys.len())).collect()
+    }
 }

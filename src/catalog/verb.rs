@@ -310,6 +310,15 @@ fn client(subcommand: &str) -> ClientVerb {
 }
 
 impl Verb {
+    /// Whether the upstream's own reply can hold the addresses of its nodes.
+    pub fn shows_addresses(self) -> bool {
+        use ClusterVerb::{Nodes, Peers, Role, Shards, Slots};
+        matches!(
+            self,
+            Self::Cluster(Nodes | Peers | Role | Shards | Slots) | Self::Server(ServerVerb::Info)
+        )
+    }
+
     /// The (un)subscription that a push confirms, given its first word.
     pub fn confirmed_by(topic: &[u8]) -> Option<Self> {
         named(str::from_utf8(topic).ok()?)

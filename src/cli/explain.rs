@@ -124,5 +124,6 @@ fn assumed_dialect() -> Arc<MirrorDialect> {
     Arc::new(MirrorDialect {
         version: (7, 0),
         commands: names.collect(),
+        hides_nodes: false,
     })
 }

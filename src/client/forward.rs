@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::cursors::Cursors;
+use super::scripts::Shelf;
 use crate::acl::{MirrorRules, Namespace, Permit};
 use crate::audit::UserStats;
 use crate::catalog::{Catalog, Command, CommandId, TransactionVerb, Verb};
@@ -203,6 +205,8 @@ pub struct Outgoing<'a> {
     pub user: &'a Arc<UserStats>,
     pub account: &'a Account,
     pub namespace: Option<&'a Namespace>,
+    pub scripts: Shelf<'a>,
+    pub cursors: &'a Cursors,
 }
 
 /// What has become of an outgoing request.
@@ -214,6 +218,8 @@ pub enum Sent {
     Later,
     /// The upstream is slow to take requests: offer it again in a moment.
     Congested,
+    /// Something is being found out for it: offer it again in a millisecond.
+    Shortly,
     /// Not sent; holds the error for the client.
     Refused(String),
 }
@@ -225,6 +231,14 @@ pub enum Interrupt {
     AsError,
     /// Pass the client's end of input on. A reply that is ready still arrives.
     HangUp,
+}
+
+/// Where the keys of a Cluster are.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Placement {
+    /// Another number means that some may be elsewhere.
+    pub version: u32,
+    pub is_changing: bool,
 }
 
 /// The upstream, as one client sees it.
@@ -241,4 +255,9 @@ pub trait Forwarder {
     fn own_changed(&mut self, change: &dyn Fn(&mut LinkState));
 
     fn interrupt(&mut self, how: Interrupt);
+
+    /// `None` where one server has all the keys.
+    fn placement(&self) -> Option<Placement> {
+        None
+    }
 }

@@ -10,8 +10,9 @@ use parking_lot::Mutex;
 use sha1::{Digest, Sha1};
 
 use super::announcement::Announcement;
+use super::cursors::Cursors;
 use super::registry::Registry;
-use super::scripts::{Placement, Presence, Script, ScriptCache};
+use super::scripts::{CommonScripts, Presence, ScriptCache, UserScripts};
 use super::tenancy::Tenancy;
 use crate::acl::{Change, Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
@@ -58,14 +59,11 @@ pub struct Abilities {
     pub subscribing_in_transactions: Result<(), &'static str>,
     /// Changing the protocol in a transaction, or while pushes come.
     pub switching_protocol: Result<(), &'static str>,
-    /// A script that has run once is known wherever the next request goes.
-    pub has_one_script_cache: bool,
     /// No reply may name its nodes: the proxy stands for them all.
     pub hides_nodes: bool,
 }
 
 /// What a user's clients share.
-#[derive(Default)]
 pub(super) struct UserRecord {
     /// Until when each allowance is spent: nanoseconds from the gateway's start, plus the burst.
     pub requests_spent_until: AtomicU64,
@@ -74,6 +72,8 @@ pub(super) struct UserRecord {
     pub draw_cursor: AtomicU64,
     /// The client whose script last failed: its `CLIENT INFO` and address.
     pub script_caller: Mutex<(String, String)>,
+    pub scripts: UserScripts,
+    pub cursors: Cursors,
 }
 
 /// The parts of a gateway that its maker chooses.
@@ -106,6 +106,7 @@ pub struct Gateway {
     /// `None` until the upstream has been reached once.
     pub facts: ArcSwapOption<UpstreamFacts>,
     pub(super) presence: Presence,
+    common_scripts: Arc<CommonScripts>,
     started: Instant,
     users: DashMap<Name, Arc<UserRecord>>,
     tenancies: DashMap<Namespace, Arc<Tenancy>>,
@@ -121,6 +122,10 @@ impl Gateway {
         Self {
             tenancies: DashMap::new(),
             script_room: Arc::new(AtomicUsize::new((services.memory.limit() / 8) as usize)),
+            common_scripts: Arc::new(CommonScripts::new(
+                services.limits.script_cache,
+                (services.memory.limit() / 16) as usize,
+            )),
             services,
             registry: Arc::default(),
             learner: Arc::default(),
@@ -154,7 +159,23 @@ impl Gateway {
     }
 
     pub(super) fn record_of(&self, user: &Name) -> Arc<UserRecord> {
-        self.users.entry(user.clone()).or_default().clone()
+        let new = || {
+            Arc::new(UserRecord {
+                requests_spent_until: AtomicU64::new(0),
+                bytes_spent_until: AtomicU64::new(0),
+                draw_cursor: AtomicU64::new(0),
+                script_caller: Mutex::default(),
+                scripts: UserScripts::new(self.common_scripts.clone()),
+                cursors: Cursors::default(),
+            })
+        };
+        self.users.entry(user.clone()).or_insert_with(new).clone()
+    }
+
+    /// Follows a `SCRIPT FLUSH` that has gone to the upstream. Namespaces keep their scripts.
+    pub fn flush_scripts(&self) {
+        self.common_scripts.flush();
+        self.users.iter().for_each(|user| user.scripts.flush());
     }
 
     pub(super) fn tenancy_of(&self, namespace: &Namespace) -> Arc<Tenancy> {
@@ -167,11 +188,6 @@ impl Gateway {
             .entry(namespace.clone())
             .or_insert_with(new)
             .clone()
-    }
-
-    pub(super) fn placement(&self, script: &Script, namespace: &Namespace) -> Placement {
-        let is_apart = !self.services.abilities.has_one_script_cache;
-        (self.presence).placement(script, is_apart.then_some(namespace))
     }
 
     /// The upstream's number of databases; while that is unknown, the most that it could be.

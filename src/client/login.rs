@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Instant, SystemTime};
 
-use super::gateway::Env;
+use super::gateway::{Env, UserRecord};
 use super::life::Life;
 use super::pace::Pace;
 use super::record;
 use super::registry::Entry;
+use super::scripts::Shelf;
 use super::tenancy::{Membership, Tenancy};
 use crate::acl::{Admission, Credential, LoginRefusal, Namespace, Policy, Principal, Stamp};
 use crate::audit::{Actor, UserStats};
@@ -66,6 +67,7 @@ impl FailedLogin {
 pub(super) struct Identity {
     pub principal: Arc<Principal>,
     pub stats: Arc<UserStats>,
+    pub record: Arc<UserRecord>,
     pub pace: Option<Box<Pace>>,
     /// Asked for every request, so kept at hand.
     pub request_size: usize,
@@ -116,6 +118,12 @@ impl Login {
     #[inline]
     pub fn namespace(&self) -> Option<&Namespace> {
         self.tenancy().map(|tenancy| &tenancy.namespace)
+    }
+
+    #[inline]
+    pub fn shelf(&self) -> Option<Shelf<'_>> {
+        let namespace = self.tenancy().map(|tenancy| &tenancy.scripts);
+        Some(self.identity()?.record.scripts.shelf(namespace))
     }
 
     /// Counts what has been taken from the client, and written to it.
@@ -255,6 +263,7 @@ impl Login {
             principal: admission.principal.clone(),
             token_ends: admission.token_ends,
             stats,
+            record: env.gateway.record_of(admission.principal.name()),
             pace: None,
             request_size: 0,
         };

@@ -6,6 +6,7 @@
 
 mod announcement;
 mod commands;
+mod cursors;
 mod edit;
 mod exec_plan;
 mod forward;
@@ -33,12 +34,15 @@ mod transaction;
 mod view;
 
 pub use announcement::Announcement;
+pub use cursors::{Cursors, Position};
 pub use forward::{
-    Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent, Unasked,
+    Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Placement, Sent,
+    Unasked,
 };
 pub use gateway::{Abilities, ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;
 pub use listing::Listing;
 pub use registry::{ClientKey, Origin, Registry};
+pub use scripts::{Digest, Script, Shelf, digest_in, digest_of, server_has_kept};
 pub use session::Session;
 pub use transaction::aborted_because;

@@ -19,6 +19,11 @@ pub enum NetError {
     Lost { address: Address, cause: io::Error },
     #[error("no primary named '{name}' was found: {cause}")]
     NoPrimary { name: String, cause: String },
+    #[error(
+        "it is one of several nodes of a Cluster, and redirects requests: name it as \
+         redis+cluster://HOST:PORT, or rediss+cluster:// with TLS"
+    )]
+    ClusterNode,
     #[error("cannot listen on {address}: {cause}")]
     Listen { address: Address, cause: io::Error },
     #[error("cannot use the inherited socket {socket}: {cause}")]

@@ -54,6 +54,9 @@ pub(super) async fn assemble(
         Err(NetError::Login(cause)) => {
             return Err(format!("upstream {cause}").into());
         }
+        Err(error @ NetError::ClusterNode) => {
+            return Err(format!("upstream {} cannot be used: {error}", config.upstream).into());
+        }
         // The supervisor reports it, and keeps trying.
         survey => survey.ok(),
     };

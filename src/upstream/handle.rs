@@ -14,6 +14,7 @@ use super::links::own_slots::OwnSlots;
 use crate::audit::Audit;
 use crate::client::Abilities;
 use crate::net::{Dialer, Layout, NetError, Role, Stream, Target};
+use crate::upstream::discovery::follow::Looks;
 use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::mirrors::Mirrors;
 use crate::upstream::mirrors::script_denials::SeenDenials;
@@ -77,6 +78,7 @@ pub struct Upstream {
     /// Asks whether new connections lead to another server.
     pub(super) wants_look: Notify,
     pub(super) wants_topology: Notify,
+    pub(super) cluster_looks: Looks,
     /// For each node that cannot be reached: the backoff, and when it ends.
     backoffs: Mutex<HashMap<Node, (Duration, Instant)>>,
 }
@@ -100,6 +102,7 @@ impl Upstream {
             wants_survey: Notify::new(),
             wants_look: Notify::new(),
             wants_topology: Notify::new(),
+            cluster_looks: Looks::new(&options.target.dialer),
             backoffs: Mutex::default(),
             options,
             audit,
@@ -123,7 +126,6 @@ impl Upstream {
             switching_protocol: unless_cluster(
                 "ERR over a Cluster, the protocol cannot change in a transaction or a subscription",
             ),
-            has_one_script_cache: !self.is_cluster(),
             hides_nodes: self.is_cluster(),
         }
     }
@@ -223,7 +225,11 @@ impl Upstream {
         node: Option<Node>,
     ) -> Result<(Stream, Node), String> {
         // An upstream that cannot be surveyed may still take SCRIPT KILL.
-        let _ = self.ensure_surveyed().await;
+        if self.ensure_surveyed().await.is_err()
+            && self.fault() == NetError::ClusterNode.to_string()
+        {
+            return Err(self.fault());
+        }
         let node = match node {
             Some(node) => node,
             None => self.primary().await?,

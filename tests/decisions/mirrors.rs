@@ -55,7 +55,11 @@ fn compare_on(kind: Kind, version: (u32, u32)) {
     let listed = ["ACL CAT fast", "ACL CAT slow"].map(|request| server.call(request).texts());
     let commands = listed.into_iter().flatten().collect();
     let settings = Settings {
-        mirrors: Some(Arc::new(MirrorDialect { version, commands })),
+        mirrors: Some(Arc::new(MirrorDialect {
+            version,
+            commands,
+            hides_nodes: false,
+        })),
         ..Settings::default()
     };
     let catalog = Catalog::built_in();

@@ -86,7 +86,13 @@ fn step(random: &mut Rng, now: &Policy) -> Step {
         let settings = Settings {
             isolation: [Isolation::Strict, Isolation::Redis][random.usize(..2)],
             all_channels_by_default: random.bool(),
-            mirrors: (random.bool()).then(|| Arc::new(MirrorDialect { version, commands })),
+            mirrors: (random.bool()).then(|| {
+                Arc::new(MirrorDialect {
+                    version,
+                    commands,
+                    hides_nodes: false,
+                })
+            }),
         };
         return Box::new(move |now| Some(now.rebased(now.catalog().clone(), settings.clone())));
     }

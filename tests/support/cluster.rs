@@ -1,5 +1,7 @@
 //! A Redis Cluster of three primaries.
 
+use std::time::Instant;
+
 use super::{Kind, Server, eventually};
 
 const SLOTS: usize = 16_384;
@@ -20,11 +22,7 @@ impl Cluster {
     }
 
     pub fn with(kind: Kind, nodes: usize, config: &str) -> Cluster {
-        let config = format!(
-            "cluster-enabled yes\ncluster-node-timeout 3000\n\
-             cluster-replica-validity-factor 0\n{config}"
-        );
-        let nodes: Vec<_> = (0..nodes).map(|_| Server::with(kind, &config)).collect();
+        let nodes: Vec<_> = (0..nodes).map(|_| Cluster::node(kind, config)).collect();
         for (index, node) in nodes.iter().enumerate() {
             let mut client = node.client();
             client.ok(format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
@@ -60,6 +58,45 @@ impl Cluster {
         cluster
     }
 
+    /// A node that has no slots, and knows no other.
+    pub fn node(kind: Kind, config: &str) -> Server {
+        let config = format!(
+            "cluster-enabled yes\ncluster-node-timeout 3000\n\
+             cluster-replica-validity-factor 0\n{config}"
+        );
+        Server::with(kind, &config)
+    }
+
+    /// Adds a primary without slots, and gives its index.
+    pub fn grow(&mut self, config: &str) -> usize {
+        let new = Cluster::node(self.nodes[0].kind, config);
+        let mut client = new.client();
+        client.ok("CLUSTER SET-CONFIG-EPOCH 100");
+        for other in &self.nodes {
+            client.ok(format!("CLUSTER MEET 127.0.0.1 {}", other.port()));
+        }
+        self.nodes.push(new);
+        self.wait_until_agreed();
+        eventually("the new node is up", || {
+            let info = client.call("CLUSTER INFO").text();
+            info.contains("cluster_state:ok")
+        });
+        self.nodes.len() - 1
+    }
+
+    /// Has a replica take its primary's place, which stays up.
+    pub fn fail_over(&self, replica: usize) {
+        // Redis sends this over the Cluster bus once, and gives up after 5 s if it is lost.
+        let mut asked: Option<Instant> = None;
+        eventually("the replica has taken over", || {
+            if asked.is_none_or(|at| at.elapsed().as_secs() >= 6) {
+                asked = Some(Instant::now());
+                self.nodes[replica].call("CLUSTER FAILOVER");
+            }
+            self.nodes[replica].is_primary()
+        });
+    }
+
     pub fn url(&self) -> String {
         let seeds: Vec<_> = self.primaries().iter().map(Server::address).collect();
         format!("redis+cluster://{}", seeds.join(","))
@@ -92,7 +129,8 @@ impl Cluster {
         }
         let request = format!("CLUSTER SETSLOT {slot} NODE {}", id(&self.nodes[to]));
         self.nodes[to].client().ok(&request);
-        for other in (0..PRIMARIES).filter(|other| *other != to) {
+        let is_other = |other: &usize| *other != to && self.nodes[*other].is_primary();
+        for other in (0..self.nodes.len()).filter(is_other) {
             self.nodes[other].client().ok(&request);
         }
         // A move that starts before all nodes know the new epoch can be undone by a stale claim.
@@ -120,7 +158,8 @@ impl Cluster {
         };
         eventually("the nodes agree", || {
             let first = view(&self.nodes[0]);
-            first.len() == PRIMARIES && self.nodes.iter().all(|node| view(node) == first)
+            let primaries = self.nodes.iter().filter(|node| node.is_primary());
+            first.len() == primaries.count() && self.nodes.iter().all(|node| view(node) == first)
         });
     }
 

@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// One key on each primary, in the order of the nodes.
-const SPREAD: [&str; 3] = ["t:{b}", "t:{c}", "t:{a}"];
+pub const SPREAD: [&str; 3] = ["t:{b}", "t:{c}", "t:{a}"];
 
 on_every_upstream!(
     keys_are_routed_and_split_by_slot,

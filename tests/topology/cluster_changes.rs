@@ -94,15 +94,7 @@ fn failovers_give_no_wrong_reply(kind: Kind) {
     let mut cluster = Cluster::with_replicas(kind);
     let proxy = Proxy::to(&cluster.url()).start();
     let outcomes = Load::during(&proxy, &keys(), |load| {
-        // Redis sends this over the Cluster bus once, and gives up after 5 s if it is lost.
-        let mut asked: Option<Instant> = None;
-        eventually("the replica has taken over", || {
-            if asked.is_none_or(|at| at.elapsed().as_secs() >= 6) {
-                asked = Some(Instant::now());
-                cluster.nodes[4].call("CLUSTER FAILOVER");
-            }
-            cluster.nodes[4].is_primary()
-        });
+        cluster.fail_over(4);
         println!(
             "{kind:?}: writes resumed {:?} after a planned failover",
             load.wait_for_progress()

@@ -5,6 +5,10 @@ mod support;
 
 mod cluster;
 mod cluster_changes;
+mod cluster_events;
+mod cluster_hosts;
+mod cluster_nodes;
+mod cluster_scripts;
 mod discovery;
 mod hosted;
 mod load;

@@ -144,7 +144,9 @@ impl MirrorDraft<'_> {
     fn is_confined(&self, command: &Command, grant: &Grant) -> bool {
         let principal = self.principal;
         let is_relayed = matches!(command.verb, Verb::Relay(_) | Verb::Blocking);
-        if !is_relayed && command.flags.contains(Flags::NOSCRIPT) {
+        if (!is_relayed && command.flags.contains(Flags::NOSCRIPT))
+            || (self.dialect.hides_nodes && command.verb.shows_addresses())
+        {
             return false;
         }
         match (principal.namespace(), command.in_namespace) {

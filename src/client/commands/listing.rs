@@ -41,7 +41,11 @@ pub(super) fn plan(
             let cursor = str::from_utf8(request.arg(1))
                 .ok()
                 .and_then(|text| text.parse().ok());
-            walk.cursor = cursor.ok_or_else(|| Value::error("ERR invalid cursor"))?;
+            let user =
+                (view.principal.as_ref()).map(|user| view.env.gateway.record_of(user.name()));
+            if !(cursor.zip(user)).is_some_and(|(cursor, user)| walk.resume(cursor, &user)) {
+                return Err(Value::error("ERR invalid cursor"));
+            }
             let count = walk.read_options(request)?;
             Ok(match view.in_transaction {
                 // The first slice is all.

@@ -4,33 +4,19 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use bstr::ByteSlice;
-
 use super::arguments::syntax_error;
 use super::walk::{Goal, Walk, is_readable};
 use crate::catalog::{Command, Flags, NamespaceVerb, ScriptForm};
 use crate::client::edit::Edit;
 use crate::client::gateway::Env;
 use crate::client::plan::{Answer, Outcome, Plan, Via, accepted};
-use crate::client::scripts::{Digest, Script, digest_of};
+use crate::client::scripts::{Script, digest_in, digest_of, server_has_kept};
 use crate::client::tenancy::Tenancy;
 use crate::client::view::View;
 use crate::resp::{Frame, OwnedRequest, Request, Value};
 
 /// Stands for a script that the namespace lacks, so that the upstream says so in its own words.
 const NO_SCRIPT: &[u8] = &[b'0'; 40];
-
-/// How `EVAL` fails before the server has compiled the script, and so without keeping it.
-const REFUSALS: [&str; 8] = [
-    "ERR Error compiling script",
-    "ERR unknown command",
-    "ERR Number of keys",
-    "ERR Invalid script shebang",
-    "ERR Unknown lua shebang",
-    "ERR Unexpected ",
-    "ERR Could not find scripting engine",
-    "CROSSSLOT",
-];
 
 pub(super) fn plan(
     verb: NamespaceVerb,
@@ -66,6 +52,8 @@ pub(super) fn plan(
                 .via(Via::Bulk(None))
                 .then(move |run| {
                     let info = run.answers.first().and_then(|info| info.text());
+                    // One node of a Cluster does not know which databases the others use.
+                    let info = info.filter(|_| run.upstream.placement().is_none());
                     let databases = info.map_or_else(|| every.collect(), databases_in_use);
                     Ok(Outcome::Again(walk.deleting_in(databases)))
                 })
@@ -127,12 +115,6 @@ fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
     }
 }
 
-fn digest_in(word: &[u8]) -> Option<Digest> {
-    let mut digest = Digest::default();
-    hex::decode_to_slice(word, &mut digest).ok()?;
-    Some(digest)
-}
-
 fn known(word: &[u8], view: &View<'_>) -> Option<Arc<Script>> {
     view.script(&digest_in(word)?)
 }
@@ -148,7 +130,7 @@ fn scripts_exist(tenancy: Arc<Tenancy>, request: Request<'_>, view: &View<'_>) -
         let answers = answers.map(|(word, at_upstream)| {
             let script = digest_in(word).and_then(|digest| tenancy.scripts.lock().get(&digest));
             if let Some(lost) = script.as_ref().filter(|_| at_upstream.integer() == Some(0)) {
-                (gateway.presence).note(gateway.placement(lost, &tenancy.namespace), None);
+                (gateway.presence).note(lost, None);
             }
             Value::Integer(script.is_some().into())
         });
@@ -180,13 +162,11 @@ fn run_script(
         Some((script, is_cached)) => (Some(script), is_cached),
         None => (known(request.arg(1), view), true),
     };
-    // The text is sent where NOSCRIPT would leave half a transaction done, or where the node may
+    // The text is sent where NOSCRIPT would leave half a transaction done, or where the upstream may
     // lack the script.
-    let (namespace, gateway) = (&tenancy.namespace, view.env.gateway);
-    let has_one_cache = gateway.services.abilities.has_one_script_cache || namespace.is_hash_tag();
+    let namespace = &tenancy.namespace;
     let text = script.as_ref().filter(|script| {
-        let placement = gateway.placement(script, namespace);
-        let is_there = has_one_cache && gateway.presence.expect(placement, view.env.now);
+        let is_there = view.env.gateway.presence.expect(script, view.env.now);
         has_text || view.in_transaction || !is_there
     });
     let name: &[u8] = match (text.is_some(), command.flags.contains(Flags::READONLY)) {
@@ -223,9 +203,7 @@ fn run_script(
         return plan.edited(edit);
     }
     plan.then(move |run| {
-        let error = run.answers.first().and_then(|reply| reply.error());
-        let is_refusal = |error: &[u8]| REFUSALS.iter().any(|one| error.starts_with_str(one));
-        if !error.is_some_and(is_refusal) {
+        if run.answers.iter().copied().all(server_has_kept) {
             tenancy.scripts.lock().insert(script);
         }
         Ok(run.edited(&edit))

@@ -7,7 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::arguments::{integer, syntax_error};
 use crate::acl::glob_matches;
 use crate::catalog::CommandId;
+use crate::client::cursors::Position;
 use crate::client::edit::{encode_names, is_wanted};
+use crate::client::forward::Placement;
+use crate::client::gateway::UserRecord;
 use crate::client::plan::{Answer, Execution, Outcome, Plan, Via, accepted};
 use crate::resp::{Frame, OwnedRequest, Request, Value};
 
@@ -18,6 +21,9 @@ const PAGE: usize = 4 * SLICE;
 /// Roughly what a name costs beyond its bytes, and what one costs that is only counted.
 const OVERHEAD: usize = 80;
 const COUNTED: usize = 32;
+
+/// A key that moves to another node can pass a walk by, but hardly this many times in a row.
+const MOST_ROUNDS: u8 = 3;
 
 /// What a walk is for.
 #[derive(Clone, Copy)]
@@ -38,8 +44,11 @@ pub(super) struct Walk {
     /// The listing whose hidden names it leaves out.
     listing: Option<CommandId>,
     globs: Vec<Vec<u8>>,
-    /// The upstream's cursor times the number of globs, plus the index of the current one.
-    pub cursor: u64,
+    /// Its parts are the globs.
+    position: Position,
+    /// Over a Cluster: where the keys were when this round began, and how many came before it.
+    placement: Option<Placement>,
+    rounds: u8,
     pub pattern: Option<Vec<u8>>,
     /// `TYPE` and its like, which the upstream must check.
     options: Vec<Vec<u8>>,
@@ -67,6 +76,17 @@ impl Walk {
             slice: SLICE,
             ..Self::default()
         }
+    }
+
+    /// Goes on from a cursor that the user was given. False if there is no such cursor.
+    pub fn resume(&mut self, cursor: u64, user: &UserRecord) -> bool {
+        let position = user.cursors.unpack(cursor, self.globs.len());
+        self.position = position.unwrap_or_default();
+        position.is_some()
+    }
+
+    fn cursor(&self, user: &UserRecord) -> u64 {
+        user.cursors.pack(self.position, self.globs.len())
     }
 
     /// Reads the options of `SCAN`, and returns its `COUNT`.
@@ -109,8 +129,10 @@ impl Walk {
         let held = self.footprint();
         Plan::local()
             .then(move |run| {
-                (self.cursor, self.slice) = (swap_draw_cursor(run, 0), 10);
-                let may_wrap = self.cursor != 0;
+                let user = user_of(run)?;
+                self.resume(user.draw_cursor.swap(0, Relaxed), user);
+                self.slice = 10;
+                let may_wrap = !self.position.is_start();
                 Ok(Outcome::Again(self.next(Goal::One { may_wrap })))
             })
             .holding(held)
@@ -125,11 +147,9 @@ impl Walk {
 
     /// The next slice. A user without patterns has none.
     pub fn next(self, goal: Goal) -> Plan {
-        let passes = self.globs.len() as u64;
-        let call = self.cursor.checked_rem(passes).map(|index| {
-            let cursor = (self.cursor / passes).to_string();
-            self.call(b"SCAN", cursor.as_bytes(), &self.globs[index as usize])
-        });
+        let cursor = self.position.cursor.to_string();
+        let glob = self.globs.get(self.position.part);
+        let call = glob.map(|glob| self.call(b"SCAN", cursor.as_bytes(), glob));
         let plan = Plan::ask(call.into_iter().collect()).via(self.via());
         let held = self.footprint();
         plan.then(move |run| self.take_slice(goal, run))
@@ -146,14 +166,21 @@ impl Walk {
     }
 
     fn take_slice(mut self, mut goal: Goal, run: &Execution<'_>) -> Answer<Outcome> {
+        let is_first = self.position.is_start();
         let read = accepted(run.answers).and_then(|page| self.gather(page, goal, run));
-        let mut is_complete = self.cursor == 0;
+        let mut is_complete = match goal {
+            Goal::All | Goal::Count | Goal::Delete => {
+                self.has_missed_nothing(is_first, run.upstream.placement())
+            }
+            Goal::Page(_) | Goal::One { .. } => self.position.is_start(),
+        };
         match goal {
             // The stored cursor may be of another database or node.
             Goal::One { may_wrap: true }
                 if self.found.is_empty() && (is_complete || read.is_err()) =>
             {
-                (self.cursor, goal, is_complete) = (0, Goal::One { may_wrap: false }, false);
+                self.position = Position::default();
+                (goal, is_complete) = (Goal::One { may_wrap: false }, false);
             }
             _ => read?,
         }
@@ -166,16 +193,17 @@ impl Walk {
                 if is_complete || self.own_keys >= wanted || self.looked_at >= most(wanted) =>
             {
                 Value::Array(vec![
-                    Value::bulk(self.cursor.to_string()),
+                    Value::bulk(self.cursor(user_of(run)?).to_string()),
                     encode_names(names),
                 ])
             }
             Goal::One { .. } if is_complete || !self.found.is_empty() => {
-                swap_draw_cursor(run, self.cursor);
+                let user = user_of(run)?;
+                user.draw_cursor.store(self.cursor(user), Relaxed);
                 let random = RandomState::new();
                 (names.min_by_key(|name| random.hash_one(name))).map_or(Value::Null, Value::bulk)
             }
-            Goal::Delete => return Ok(Outcome::Again(self.delete_found())),
+            Goal::Delete => return Ok(Outcome::Again(self.delete_found(is_complete))),
             Goal::All | Goal::Count | Goal::Page(_) | Goal::One { .. } => {
                 self.slice = SLICE.min(self.slice * 10);
                 return Ok(Outcome::Again(self.next(goal)));
@@ -184,7 +212,22 @@ impl Walk {
         Ok(reply.into())
     }
 
-    fn delete_found(mut self) -> Plan {
+    /// Whether the walk may end after this slice. A first slice has the Cluster looked at, so each
+    /// round is followed by another, which ends there unless keys may have moved.
+    fn has_missed_nothing(&mut self, is_first: bool, now: Option<Placement>) -> bool {
+        let is_settled = is_first
+            && std::mem::replace(&mut self.placement, now) == now
+            && now.is_some_and(|now| !now.is_changing);
+        self.rounds += u8::from(self.position.is_start());
+        let is_last = now.is_none() || self.rounds == MOST_ROUNDS;
+        let may_end = is_settled || (self.position.is_start() && is_last);
+        if may_end {
+            (self.position, self.placement, self.rounds) = Default::default();
+        }
+        may_end
+    }
+
+    fn delete_found(mut self, is_complete: bool) -> Plan {
         let found = std::mem::take(&mut self.found);
         self.bytes = 0;
         let words = std::iter::once(&b"UNLINK"[..]).chain(found.iter().map(Vec::as_slice));
@@ -192,34 +235,31 @@ impl Walk {
         Plan::ask(calls).via(self.via()).then(move |run| {
             accepted(run.answers)?;
             let mut databases = std::mem::take(&mut self.databases);
-            databases.pop_if(|_| self.cursor == 0);
+            databases.pop_if(|_| is_complete);
             Ok(Outcome::Again(self.deleting_in(databases)))
         })
     }
 
     /// Takes the names in a slice, and moves the cursor on.
     fn gather(&mut self, page: Frame<'_>, goal: Goal, run: &Execution<'_>) -> Answer<()> {
-        let passes = self.globs.len() as u64;
-        let (Some(index), Some(user)) = (self.cursor.checked_rem(passes), run.login.principal())
-        else {
-            self.cursor = 0;
+        let Some(user) = run.login.principal().filter(|_| !self.globs.is_empty()) else {
+            self.position = Position::default();
             return Ok(());
         };
         let next = page
             .topic()
             .and_then(|text| str::from_utf8(text).ok()?.parse().ok());
-        let next = next.and_then(|next: u64| match next {
-            0 => Some((index + 1) % passes),
-            _ => next.checked_mul(passes)?.checked_add(index),
-        });
-        let unusable = || Value::error("ERR the upstream's SCAN gave no usable cursor");
-        (self.cursor, self.looked_at) = (next.ok_or_else(unusable)?, self.looked_at + self.slice);
+        let next =
+            next.ok_or_else(|| Value::error("ERR the upstream's SCAN gave no usable cursor"))?;
+        let index = self.position.part;
+        self.position = self.position.next(next, self.globs.len());
+        self.looked_at += self.slice;
         let listing = self.listing.map(|id| run.env.policy.catalog().command(id));
         let sight = listing.and_then(|command| user.sight(command, run.state.link.db));
         // Only what the first glob that matches it has found counts, and nothing else is deleted.
         let is_of_this_pass = |name: &&[u8]| {
             let matches = |glob: &Vec<u8>| glob == b"*" || glob_matches(glob, name);
-            self.globs.iter().position(matches) == Some(index as usize)
+            self.globs.iter().position(matches) == Some(index)
         };
         let names = page
             .element(1)
@@ -256,10 +296,7 @@ pub(super) fn is_readable(key: &[u8], run: &Execution<'_>) -> bool {
     (run.login.principal()).is_some_and(|user| user.sees_key(None, Some(run.state.link.db), key))
 }
 
-fn swap_draw_cursor(run: &Execution<'_>, next: u64) -> u64 {
-    let record = run
-        .login
-        .principal()
-        .map(|user| run.env.gateway.record_of(user.name()));
-    record.map_or(0, |record| record.draw_cursor.swap(next, Relaxed))
+fn user_of<'a>(run: &'a Execution<'_>) -> Answer<&'a UserRecord> {
+    let identity = run.login.identity().ok_or(Value::NOTHING)?;
+    Ok(&identity.record)
 }

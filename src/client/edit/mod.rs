@@ -99,9 +99,8 @@ impl Edit {
         let reply = replies.first().copied().unwrap_or(Frame(&[]));
         let error = replies.iter().find(|reply| reply.error().is_some());
         let size: usize = replies.iter().map(|reply| reply.0.len()).sum();
-        if let (Self::Script(script, _), Some(tenancy)) = (self, tenancy) {
-            let placement = env.gateway.placement(script, &tenancy.namespace);
-            (env.gateway.presence).note(placement, error.is_none().then_some(env.now));
+        if let Self::Script(script, _) = self {
+            (env.gateway.presence).note(script, error.is_none().then_some(env.now));
         }
         // Most pushes stay as they are, and the others take what they need.
         let copies = match self {

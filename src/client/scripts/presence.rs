@@ -10,17 +10,12 @@ use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
 use super::translation::Script;
-use crate::acl::Namespace;
 
 /// Servers keep the 500 scripts of `EVAL` that were used last. While one is among these, fewer than
 /// twice as many others are used.
 const MOST: usize = 240;
 /// A restart, an operator or another proxy may make the upstream forget sooner.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
-
-/// A script at one server.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Placement(u64);
 
 /// The scripts whose texts were sent last, and when each was last seen to run.
 #[derive(Default)]
@@ -31,18 +26,14 @@ pub struct Presence {
 
 #[derive(Default)]
 struct Recent {
-    order: VecDeque<Placement>,
-    last_run: HashMap<Placement, Option<Instant>>,
+    order: VecDeque<u64>,
+    last_run: HashMap<u64, Option<Instant>>,
 }
 
 impl Presence {
-    /// `apart` is the namespace, if it may be on another server than the rest.
-    pub fn placement(&self, script: &Script, apart: Option<&Namespace>) -> Placement {
-        Placement(self.hasher.hash_one((&script.real_digest, apart)))
-    }
-
     /// Whether the script is there. If not, the caller sends its text.
-    pub fn expect(&self, script: Placement, now: Instant) -> bool {
+    pub fn expect(&self, script: &Script, now: Instant) -> bool {
+        let script = self.hasher.hash_one(&script.real_digest);
         let recent = &mut *self.recent.lock();
         if let Some(last_run) = recent.last_run.get(&script) {
             return last_run.is_some_and(|at| now < at + TRUSTED_FOR);
@@ -56,7 +47,8 @@ impl Presence {
     }
 
     /// `None` says that the upstream lacks it.
-    pub fn note(&self, script: Placement, has_run: Option<Instant>) {
+    pub fn note(&self, script: &Script, has_run: Option<Instant>) {
+        let script = self.hasher.hash_one(&script.real_digest);
         if let Some(last_run) = self.recent.lock().last_run.get_mut(&script) {
             *last_run = has_run;
         }

@@ -19,6 +19,13 @@ pub fn digest_of(text: &[u8]) -> Digest {
     Sha1::digest(text).into()
 }
 
+/// Reads a SHA1 as `EVALSHA` does, in either case.
+pub fn digest_in(word: &[u8]) -> Option<Digest> {
+    let mut digest = Digest::default();
+    hex::decode_to_slice(word, &mut digest).ok()?;
+    Some(digest)
+}
+
 /// A client's script, as the upstream gets it.
 pub struct Script {
     /// Of the client's own text.
@@ -40,12 +47,22 @@ impl Script {
         }
     }
 
+    /// A script from outside every namespace.
+    pub(super) fn as_it_is(digest: Digest, text: &[u8]) -> Self {
+        Self {
+            digest,
+            real_digest: hex::encode(digest),
+            real_text: text.into(),
+            table_version: 0,
+        }
+    }
+
     pub fn is_current(&self, catalog: &Catalog) -> bool {
         self.table_version == catalog.lua_version()
     }
 
     pub fn footprint(&self) -> usize {
-        self.real_text.len() + 256
+        self.real_text.len() + 384
     }
 }
 

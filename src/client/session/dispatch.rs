@@ -158,7 +158,7 @@ impl Session {
         mirror: Option<&Arc<MirrorRules>>,
         upstream: &mut (impl Forwarder + ?Sized),
     ) -> Sent {
-        let Some(identity) = self.login.identity() else {
+        let Some((identity, scripts)) = self.login.identity().zip(self.login.shelf()) else {
             return Sent::Refused("NOAUTH Authentication required.".into());
         };
         let other = (mirror.is_some() || db.is_some()).then(|| LinkState {
@@ -179,6 +179,8 @@ impl Session {
             user: &identity.stats,
             account: self.account(),
             namespace: self.login.namespace(),
+            scripts,
+            cursors: &identity.record.cursors,
         });
         if matches!(&sent, Sent::Refused(error) if error.starts_with("CROSSSLOT")) {
             self.login.tenancy().inspect(|own| own.note_crossed_slots());
@@ -210,6 +212,7 @@ impl Session {
                 return Progress::Done;
             }
             Sent::Congested => self.life.sleep_until(env.now + POLL),
+            Sent::Shortly => self.life.sleep_until(env.now + Duration::from_millis(1)),
             Sent::Yes | Sent::Later => {}
         }
         Progress::Later

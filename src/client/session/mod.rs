@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use super::cursors::Cursors;
 use super::forward::Forwarder;
 use super::gateway::Env;
 use super::input::{Input, Next};
@@ -22,6 +23,7 @@ use super::prerequisites::Prerequisites;
 use super::procedure::Procedure;
 use super::registry::{ClientKey, Entry, Origin};
 use super::replies::Replies;
+use super::scripts::Shelf;
 use super::sentinel::Sentinel;
 use super::state::{ConnectionState, Modes};
 use super::transaction::Transaction;
@@ -112,6 +114,15 @@ impl Session {
     #[inline]
     pub fn account(&self) -> &Account {
         &self.client.memory
+    }
+
+    /// `None` before a login, like `cursors`.
+    pub fn scripts(&self) -> Option<Shelf<'_>> {
+        self.login.shelf()
+    }
+
+    pub fn cursors(&self) -> Option<&Cursors> {
+        Some(&self.login.identity()?.record.cursors)
     }
 
     /// Takes `fresh` input, which may be empty, and does all that can be done now.

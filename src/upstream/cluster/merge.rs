@@ -3,12 +3,16 @@
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
+use crate::acl::keyspace_event;
 use crate::catalog::Join;
-use crate::client::aborted_because;
+use crate::client::{Cursors, Position, aborted_because};
 use crate::resp::{Frame, Protocol, Value, write_bulk, write_header};
 
-/// Room for 1,024 primaries in a `SCAN` cursor; Redis advises at most 1,000 nodes.
-pub(super) const SCAN_NODE_BITS: u32 = 10;
+/// How many primaries a `SCAN` cursor has room for. That must not depend on their number, which
+/// can change, but a lone node's cursors stay its own. Redis advises at most 1,000 nodes.
+pub(super) fn scan_parts(nodes: usize) -> usize {
+    if nodes == 1 { 1 } else { 1024 }
+}
 
 /// How the replies to a request's parts make the client's.
 pub(super) enum Merge {
@@ -19,15 +23,20 @@ pub(super) enum Merge {
     Join(Join),
     /// For each element of the result, the reply that it is the next element of.
     Interleave(Vec<usize>),
-    /// A page of `SCAN` from the primary at `index`.
+    /// A page of `SCAN` from one of so many primaries.
     Page {
-        index: usize,
+        from: Position,
         nodes: usize,
     },
 }
 
 impl Merge {
-    pub fn apply(&self, replies: &[Frame<'_>], protocol: Protocol) -> Vec<u8> {
+    pub fn apply(
+        &self,
+        replies: &[Frame<'_>],
+        protocol: Protocol,
+        cursors: Option<&Cursors>,
+    ) -> Vec<u8> {
         let mut errors = replies.iter().filter(|reply| reply.error().is_some());
         let chosen = match self {
             Self::Join(Join::AnySucceeds) => {
@@ -59,12 +68,12 @@ impl Merge {
         }
         let unexpected =
             || Value::error("ERR the Cluster's nodes gave replies that cannot be joined");
-        self.join(replies)
+        self.join(replies, cursors)
             .unwrap_or_else(unexpected)
             .encoded(protocol)
     }
 
-    fn join(&self, replies: &[Frame<'_>]) -> Option<Value> {
+    fn join(&self, replies: &[Frame<'_>], cursors: Option<&Cursors>) -> Option<Value> {
         let lists = || {
             replies
                 .iter()
@@ -76,15 +85,12 @@ impl Merge {
                 return None;
             }
             Self::Join(Join::Sum) => combine(replies.iter().copied(), i64::saturating_add)?,
+            Self::Join(Join::Most) => combine(replies.iter().copied(), i64::max)?,
             Self::Join(Join::Least) if replies.first()?.integer().is_some() => {
                 combine(replies.iter().copied(), i64::min)?
             }
-            Self::Join(Join::Least | Join::SumEach) => {
-                let how = if matches!(self, Self::Join(Join::Least)) {
-                    i64::min
-                } else {
-                    i64::saturating_add
-                };
+            Self::Join(join @ (Join::Least | Join::Subscribers)) => {
+                let mut channel = None;
                 let mut lists = lists()?;
                 let mut joined = Vec::new();
                 while let Some(row) = lists
@@ -92,6 +98,13 @@ impl Merge {
                     .map(Iterator::next)
                     .collect::<Option<Vec<_>>>()
                 {
+                    let name = std::mem::replace(&mut channel, row.first()?.text());
+                    let how = match (join, name.and_then(keyspace_event)) {
+                        (Join::Least, _) => i64::min,
+                        // Who subscribes to notifications does so at every node.
+                        (_, Some(_)) => i64::max,
+                        (_, None) => i64::saturating_add,
+                    };
                     joined
                         .push(combine(row.iter().copied(), how).unwrap_or(as_it_is(*row.first()?)));
                 }
@@ -121,13 +134,10 @@ impl Merge {
                 let next = |piece: &usize| lists.get_mut(*piece)?.next().map(as_it_is);
                 Value::Array(order.iter().map(next).collect::<Option<_>>()?)
             }
-            Self::Page { index, nodes } => {
+            Self::Page { from, nodes } => {
                 let page = replies.first()?;
                 let cursor: u64 = str::from_utf8(page.topic()?).ok()?.parse().ok()?;
-                let cursor = match cursor {
-                    0 => ((index + 1) % nodes) as u64,
-                    _ => cursor.checked_mul(1 << SCAN_NODE_BITS)? + *index as u64,
-                };
+                let cursor = cursors?.pack(from.next(cursor, *nodes), scan_parts(*nodes));
                 Value::Array(vec![
                     Value::bulk(cursor.to_string()),
                     as_it_is(page.element(1)?),

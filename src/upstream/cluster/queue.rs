@@ -2,45 +2,31 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
+use super::claims::Claims;
 use super::merge::Merge;
+use super::part::{Part, Setback, State, Wrapping};
 use super::redirect::Redirect;
+use super::scripts::Supply;
 use super::split::Destination;
+use super::taps::Taps;
 use crate::audit::UserStats;
-use crate::client::{Env, Exchange, Lane, LinkState, Session};
+use crate::client::{Env, Exchange, Lane, LinkState, Session, server_has_kept};
 use crate::resp::{Frame, Protocol, Value, growth};
+use crate::upstream::Pool;
 use crate::upstream::discovery::topology::Node;
-use crate::upstream::links::framing::Framing;
+use crate::upstream::links::link::LinkKey;
 
 /// The room that an empty queue keeps.
 const IDLE_PARTS: usize = 64;
-
-/// What one node is sent for a request.
-pub(super) struct Part {
-    pub destination: Destination,
-    /// Kept so that it can be sent again after a redirect, which means that it has not run.
-    pub bytes: Vec<u8>,
-    pub framing: Framing,
-    /// The node that it was last sent to.
-    pub node: Node,
-    pub state: State,
-    pub reply: Vec<u8>,
-    pub redirects: u8,
-    /// An `EXEC` that depends on a `WATCH` at its node.
-    pub is_watched: bool,
-}
-
-/// How far a part has got.
-pub(super) enum State {
-    Sent,
-    /// Its reply is going straight to the client.
-    Streaming,
-    Bounced(Redirect),
-    Done,
-}
+/// How much longer than the others an optional node may take.
+const GRACE: Duration = Duration::from_secs(1);
+/// How a replica says that it can do nothing for now.
+const EXCUSES: [&[u8]; 3] = [b"-LOADING", b"-MASTERDOWN", b"-BUSY"];
+const IN_DOUBT: &str = "ERR the script's reply reads like a redirect; it may have been executed";
 
 /// What the requests in the queue have in common, so that one link to each node carries them.
 pub(super) struct Mode {
@@ -49,54 +35,8 @@ pub(super) struct Mode {
     pub user: Arc<UserStats>,
     pub epoch: u32,
     pub claims: Claims,
-}
-
-/// What the requests in the queue touch, by slot modulo 256.
-///
-/// Requests on one key each can share a slot: once one is redirected, so are the later ones. A
-/// request on several keys can be turned away while a later one runs, so it has its slot alone.
-#[derive(Default)]
-pub(super) struct Claims {
-    used: [u64; 4],
-    reserved: [u64; 4],
-    has_keyless: bool,
-    has_barrier: bool,
-}
-
-impl Claims {
-    fn bit(slot: u16) -> (usize, u64) {
-        (usize::from(slot / 64 % 4), 1 << (slot % 64))
-    }
-
-    pub fn admit(&self, destination: &Destination, exchange: Exchange) -> bool {
-        let is_free = match destination {
-            Destination::Node(_) => false,
-            Destination::Home => self.used == [0; 4],
-            Destination::Slot(slot, key) => {
-                let (word, bit) = Self::bit(*slot);
-                let taken = if key.is_some() {
-                    self.reserved
-                } else {
-                    self.used
-                };
-                !self.has_keyless && taken[word] & bit == 0
-            }
-        };
-        is_free && !self.has_barrier && exchange == Exchange::Prompt
-    }
-
-    pub fn add(&mut self, destination: &Destination, exchange: Exchange) {
-        self.has_barrier |= exchange != Exchange::Prompt;
-        match destination {
-            Destination::Node(_) => self.has_barrier = true,
-            Destination::Home => self.has_keyless = true,
-            Destination::Slot(slot, key) => {
-                let (word, bit) = Self::bit(*slot);
-                self.used[word] |= bit;
-                self.reserved[word] |= if key.is_some() { 0 } else { bit };
-            }
-        }
-    }
+    /// One of them holds a script's text.
+    pub has_texts: bool,
 }
 
 /// Where a client watches keys.
@@ -128,6 +68,15 @@ pub(in crate::upstream) struct ClusterQueue {
     pub(super) watch: Option<Watch>,
     /// Where the client's subscriptions to ordinary channels are.
     pub(super) home: Option<Node>,
+    pub(super) taps: Option<Box<Taps>>,
+    /// The look at the Cluster that a request waits for, and when it last asked.
+    pub(super) look: Option<(u64, Instant)>,
+    /// Scripts that have turned out to be at a link's node, or not to be.
+    pub(super) supplies: Vec<(Supply, bool)>,
+    /// The link that took the latest transaction.
+    pub(in crate::upstream) last_exec: Option<LinkKey>,
+    /// When to do without the first request's optional parts.
+    grace_ends: Option<Instant>,
     /// How many of the first request's parts are known to be done.
     done: usize,
     pub(super) bytes: usize,
@@ -136,15 +85,50 @@ pub(in crate::upstream) struct ClusterQueue {
 
 impl ClusterQueue {
     pub fn footprint(&self) -> usize {
-        self.bytes + self.parts.capacity() * size_of::<Part>()
+        let taps = self.taps.as_ref().map_or(0, |taps| taps.footprint());
+        self.bytes + self.parts.capacity() * size_of::<Part>() + taps
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        let taps = self.taps.as_ref().and_then(|taps| taps.deadline());
+        [self.retry_at(), self.grace_ends, taps]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(super) fn retry_at(&self) -> Option<Instant> {
         self.recovery.as_ref()?.retry_at
     }
 
     pub fn has_work(&self) -> bool {
-        self.in_flight == 0 && !self.parts.is_empty() && self.deadline().is_none()
+        self.in_flight == 0 && !self.parts.is_empty() && self.retry_at().is_none()
+    }
+
+    /// Forgets what lived on the client's own links. The tickets go on, since a part that was
+    /// dropped may yet get a reply.
+    pub fn release(&mut self, pool: &mut Pool) {
+        self.taps
+            .take()
+            .into_iter()
+            .for_each(|taps| taps.close(pool));
+        (self.watch, self.home) = (None, None);
+    }
+
+    /// Whether a push from one of the client's links is for the client.
+    pub fn admit_push(
+        &mut self,
+        from: LinkKey,
+        push: Frame<'_>,
+        session: &mut Session,
+        env: &Env<'_>,
+    ) -> bool {
+        (self.taps.as_mut()).is_none_or(|taps| taps.admit(from, push, session, env))
+    }
+
+    /// Whether the client can go on without one of its links.
+    pub fn can_replace(&mut self, lost: LinkKey, now: Instant) -> bool {
+        (self.taps.as_mut()).is_some_and(|taps| taps.on_link_lost(lost, now))
     }
 
     pub fn unwatch(&mut self) {
@@ -172,14 +156,44 @@ impl ClusterQueue {
             return;
         };
         self.in_flight -= usize::from(complete);
+        if (part.open_ends.as_mut()).is_some_and(|ends| ends.take(piece, complete)) {
+            return;
+        } else if matches!(part.state, State::Checking) {
+            return self.take_check(index, piece, complete, env.now);
+        }
         let is_first_piece = matches!(part.state, State::Sent) && part.reply.is_empty();
-        if is_first_piece && let Some(redirect) = Redirect::read(piece, &part.node) {
-            part.state = State::Bounced(redirect);
-            self.recovery.get_or_insert(Recovery {
-                since: env.now,
-                retry_at: None,
+        if is_first_piece && let Some(setback) = part.setback_in(piece) {
+            return self.bounce(index, setback, piece.to_vec(), env.now);
+        } else if is_first_piece
+            && part.destination.is_optional()
+            && EXCUSES.iter().any(|excuse| piece.starts_with(excuse))
+        {
+            part.state = State::Dropped;
+            return self.deliver(session, env);
+        }
+        // Its reply comes whole, since it is fenced. From here on it is as if it had been wrapped.
+        let wrapped =
+            (part.wrapping == Wrapping::Bare).then(|| match Redirect::read(piece, &part.node) {
+                Some(_) => Value::error(IN_DOUBT).encoded(Protocol::Resp2),
+                None => [b"*1\r\n", piece].concat(),
             });
-            return self.set_reply(index, piece.to_vec());
+        let piece = wrapped.as_deref().unwrap_or(piece);
+        if let Some((scripts, shelf)) = part.scripts.as_ref().zip(session.scripts())
+            && is_first_piece
+        {
+            scripts.learn(&part.bytes, Frame(piece), shelf, env);
+            let reply = Frame(piece).element(0).filter(|own| server_has_kept(*own));
+            let is_there = reply.is_some_and(|own| !own.0.starts_with(b"-NOSCRIPT"));
+            let news = part.supply.take().filter(|supply| supply.1 != is_there);
+            self.supplies
+                .extend(news.map(|supply| (supply.0, is_there)));
+        }
+        if let Some(taps) = self
+            .taps
+            .as_mut()
+            .filter(|_| part.framing.exchange == Exchange::Confirmed)
+        {
+            taps.note(Frame(piece));
         }
         if part.framing.exchange == Exchange::Watch
             && let (Destination::Slot(slot, _), b'+') = (&part.destination, Frame(piece).kind())
@@ -216,21 +230,53 @@ impl ClusterQueue {
         }
     }
 
+    /// Takes the reply to `SCRIPT EXISTS`. If that is refused, there is no way to know.
+    fn take_check(&mut self, index: usize, piece: &[u8], complete: bool, now: Instant) {
+        let reply = [&self.parts[index].reply, piece].concat();
+        if !complete {
+            self.set_reply(index, reply);
+        } else if Frame(&reply).items().any(|one| one.integer() == Some(0)) {
+            self.bounce(index, Setback::ScriptMissing, Vec::new(), now);
+        } else {
+            self.set_reply(index, Vec::new());
+            self.parts[index].state = State::Checked;
+        }
+    }
+
+    fn bounce(&mut self, index: usize, setback: Setback, reply: Vec<u8>, now: Instant) {
+        self.parts[index].state = State::Bounced(setback);
+        self.set_reply(index, reply);
+        self.recovery.get_or_insert(Recovery {
+            since: now,
+            retry_at: None,
+        });
+    }
+
     pub fn on_reply_lost(
         &mut self,
         ticket: u32,
-        error: &str,
+        (error, may_have_run): (&str, bool),
         session: &mut Session,
         env: &Env<'_>,
     ) {
         let index = ticket.wrapping_sub(self.first_ticket) as usize;
-        let Some(part) = self.parts.get(index) else {
+        let Some(part) = self.parts.get_mut(index) else {
             return;
         };
         self.in_flight -= 1;
-        if matches!(part.state, State::Streaming) {
+        if part.framing.exchange == Exchange::Confirmed && may_have_run {
+            self.taps.iter_mut().for_each(|taps| taps.withdraw());
+        }
+        if (part.open_ends.as_mut()).is_some_and(|ends| ends.take(b"", true)) {
+            return;
+        } else if matches!(part.state, State::Streaming) {
             session.on_reply_lost(error, env);
             self.pop_request();
+        } else if part.destination.is_optional() {
+            part.state = State::Dropped;
+        } else if matches!(part.destination, Destination::Home) && !may_have_run {
+            let reply = Value::error(error).encoded(self.protocol());
+            self.bounce(index, Setback::Unreachable, reply, env.now);
         } else {
             self.settle(index, &Value::error(error));
         }
@@ -244,25 +290,43 @@ impl ClusterQueue {
     }
 
     pub(super) fn set_reply(&mut self, index: usize, reply: Vec<u8>) {
-        self.bytes += reply.len();
-        self.bytes -= std::mem::replace(&mut self.parts[index].reply, reply).len();
+        self.change(index, |part| part.reply = reply);
+    }
+
+    /// For a change to what a part holds.
+    pub(super) fn change<T>(&mut self, index: usize, change: impl FnOnce(&mut Part) -> T) -> T {
+        let part = &mut self.parts[index];
+        self.bytes -= part.footprint();
+        let result = change(part);
+        self.bytes += part.footprint();
+        result
+    }
+
+    /// Gives up optional parts once they are all that the first request has waited for too long.
+    pub(super) fn end_grace(&mut self, session: &mut Session, env: &Env<'_>) {
+        if self.grace_ends.take_if(|end| *end <= env.now).is_some() {
+            // A request with such parts is alone in the queue.
+            let late = self.parts.iter_mut().filter(|part| !part.is_over());
+            late.for_each(|part| part.state = State::Dropped);
+            self.in_flight = 0;
+            self.deliver(session, env);
+        }
     }
 
     /// Hands the client the replies whose turn has come.
     pub(super) fn deliver(&mut self, session: &mut Session, env: &Env<'_>) {
         while let Some((count, merge)) = self.requests.front() {
-            let is_done = |part: &&Part| matches!(part.state, State::Done);
-            self.done += self
-                .parts
-                .range(self.done..*count)
-                .take_while(is_done)
-                .count();
+            let open = self.parts.range(self.done..*count);
+            self.done += open.take_while(|part| part.is_over()).count();
             if self.done < *count {
+                // The required parts come first.
+                if self.parts[self.done].destination.is_optional() {
+                    self.grace_ends.get_or_insert(env.now + GRACE);
+                }
                 return;
             }
-            let replies: SmallVec<[_; 4]> = self
-                .parts
-                .range(..*count)
+            let replies: SmallVec<[_; 4]> = (self.parts.range(..*count))
+                .filter(|part| matches!(part.state, State::Done))
                 .map(|part| Frame(&part.reply))
                 .collect();
             match (merge, replies.as_slice()) {
@@ -270,7 +334,8 @@ impl ClusterQueue {
                 (_, replies) => {
                     let size: usize = replies.iter().map(|reply| reply.0.len()).sum();
                     if let Some(_loan) = session.account().borrow(4 * size) {
-                        session.on_reply(&merge.apply(replies, self.protocol()), true, env);
+                        let joined = merge.apply(replies, self.protocol(), session.cursors());
+                        session.on_reply(&joined, true, env);
                     }
                 }
             }
@@ -284,10 +349,10 @@ impl ClusterQueue {
         self.bytes -= self
             .parts
             .drain(..count)
-            .map(|part| part.bytes.len() + part.reply.len())
+            .map(|part| part.footprint())
             .sum::<usize>();
         self.first_ticket = self.first_ticket.wrapping_add(count as u32);
-        self.done = 0;
+        (self.done, self.grace_ends) = (0, None);
         if self.requests.is_empty() {
             (self.mode, self.recovery, self.is_interrupted) = (None, None, false);
             self.parts.shrink_to(IDLE_PARTS);

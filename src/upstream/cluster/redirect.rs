@@ -2,12 +2,13 @@
 
 use crate::net::Address;
 use crate::resp::Frame;
-use crate::upstream::discovery::topology::{Node, node_address};
+use crate::upstream::discovery::topology::{Node, has_endpoint, node_address};
 
 /// What a node says in place of running a request.
 pub(super) enum Redirect {
     Moved(u16, Node),
-    Ask(u16, Node),
+    /// Without the node if the speaker does not say where that is.
+    Ask(u16, Option<Node>),
     /// `TRYAGAIN` or `CLUSTERDOWN`, or a redirect to nowhere.
     Wait,
 }
@@ -22,13 +23,11 @@ impl Redirect {
         let mut target = || {
             let slot = words.next()?.parse().ok()?;
             let (host, port) = words.next()?.rsplit_once(':')?;
-            Some((
-                slot,
-                node_address(host.trim_matches(['[', ']']), port.parse().ok()?, speaker)?,
-            ))
+            let node = node_address(host.trim_matches(['[', ']']), port.parse().ok()?, speaker);
+            Some((slot, Some(node).filter(|node| has_endpoint(node))))
         };
         Some(match (code, target()) {
-            ("MOVED", Some((slot, node))) => Self::Moved(slot, node),
+            ("MOVED", Some((slot, Some(node)))) => Self::Moved(slot, node),
             ("ASK", Some((slot, node))) => Self::Ask(slot, node),
             _ => Self::Wait,
         })

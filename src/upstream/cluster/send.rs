@@ -1,16 +1,28 @@
 //! Sends a client's requests to their nodes, and again where a node redirects them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::claims::{Claims, Manner};
 use super::merge::Merge;
-use super::queue::{Claims, ClusterQueue, Mode, Part, State};
+use super::part::{Part, Setback, State, Wrapping};
+use super::queue::{ClusterQueue, Mode};
 use super::redirect::Redirect;
-use super::split::{CROSSSLOT, Destination, Split, cost_of, split};
-use crate::client::{Env, Exchange, Forwarder, Lane, Outgoing, Payload, Sent, Session};
+use super::scripts::Scripts;
+use super::split::{CROSSSLOT, Destination, Duty, Split, cost_of, needs_every_node, split};
+use super::streams::OpenEnds;
+use super::taps::{Taps, wanted_by};
+use crate::audit::UserStats;
+use crate::catalog::Verb;
+use crate::client::{
+    Env, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Session, Shelf,
+    aborted_because,
+};
+use crate::memory::Account;
 use crate::resp::Value;
-use crate::upstream::discovery::topology::Node;
+use crate::upstream::discovery::topology::{Node, has_endpoint};
 use crate::upstream::links::link::LinkKey;
 use crate::upstream::links::picker::{LinkPicker, may_follow};
 
@@ -21,6 +33,10 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// With this much of its requests and replies held, a client's further requests wait.
 const QUEUE_BACKLOG: usize = 4 << 20;
+/// A look at the Cluster that no request has asked after for this long was for another request.
+const LOOK_FORGOTTEN: Duration = Duration::from_secs(1);
+const NO_SCRIPT: &[u8] = b"NOSCRIPT No matching script. Please use EVAL.";
+const LOST_PLACE: &str = "ERR the stream's slot has moved, and its last ID is not known";
 const NOT_RUN: &str = "TRYAGAIN the Cluster is changing, and the request was not executed";
 
 impl LinkPicker<'_> {
@@ -36,6 +52,121 @@ impl LinkPicker<'_> {
     }
 
     fn enqueue(&mut self, queue: &mut ClusterQueue, outgoing: &Outgoing<'_>) -> Result<(), Sent> {
+        let lane = self.clear_way(queue, outgoing)?;
+        let cost = cost_of(outgoing.payload, &self.pool.topology);
+        let _loan = outgoing.account.borrow(cost).ok_or(Sent::Later)?;
+        let Split {
+            mut pieces,
+            merge,
+            framing,
+        } = split(outgoing, self.pool.upstream.echo(), &self.pool.topology)
+            .map_err(Sent::Refused)?;
+        let (first, bytes) = pieces.first_mut().ok_or_else(|| self.no_node())?;
+        let mut scripts = Scripts::of(outgoing, bytes).map(Box::new);
+        let mut open_ends = match outgoing.payload {
+            Payload::One(call) if outgoing.exchange.blocks() => OpenEnds::of(call).map(Box::new),
+            _ => None,
+        };
+        let is_watched = check_watch(queue, first, &merge, outgoing)?;
+        let is_checked = scripts.as_ref().is_some_and(|one| one.check.is_some());
+        let (manner, wrapping) = match merge {
+            Merge::Script => (Manner::Script, Wrapping::InTransaction),
+            _ if is_checked => (Manner::Alone, Wrapping::NoScript),
+            _ => (Manner::Usual, Wrapping::NoScript),
+        };
+        let manner = match outgoing.exchange {
+            Exchange::Prompt => manner,
+            _ => Manner::Alone,
+        };
+        let named = scripts.as_ref().and_then(|one| one.named.as_ref());
+        let is_admitted = |mode: &Mode| {
+            // An earlier request may be about to bring the script's text.
+            let waits = mode.has_texts
+                && named.is_some_and(|one| outgoing.scripts.find(&one.digest).is_none());
+            !waits && pieces.iter().all(|(to, _)| mode.claims.admit(to, manner))
+        };
+        let held = open_ends.as_ref().map_or(0, |ends| ends.footprint());
+        if !queue.mode.as_ref().is_none_or(is_admitted) || !outgoing.account.take(held) {
+            return Err(Sent::Later);
+        }
+
+        // Every link is found before any is written to, so that a refusal leaves nothing sent.
+        let mut links: SmallVec<[_; 1]> = SmallVec::new();
+        for (destination, _) in &pieces {
+            let watch = queue.watch.as_ref().filter(|_| is_watched);
+            let node = (watch.and_then(|watch| watch.node.clone()))
+                .or_else(|| self.node_for(destination, lane, queue))
+                .ok_or_else(|| self.no_node())?;
+            // The loss of an own link would end the client's subscriptions.
+            let lane = if destination.is_optional() {
+                Lane::Scripts
+            } else {
+                lane
+            };
+            match self.link_at(
+                &node,
+                (lane, outgoing.exchange),
+                outgoing.state,
+                outgoing.user,
+            ) {
+                Err(_) if destination.is_optional() => links.push(None),
+                link => links.push(Some((link?, node))),
+            }
+        }
+        if let Some((_, home)) = &links[0] {
+            self.tell_taps(queue, home, outgoing)?;
+        }
+        queue
+            .requests
+            .push_back((links.iter().flatten().count(), merge));
+        for ((destination, bytes), way) in pieces.into_iter().zip(links) {
+            let Some((link, node)) = way else { continue };
+            let mode = queue.mode.get_or_insert_with(|| Mode {
+                lane,
+                link_state: outgoing.state.clone(),
+                user: outgoing.user.clone(),
+                epoch: self.pool.epoch,
+                claims: Claims::default(),
+                has_texts: false,
+            });
+            mode.claims.add(&destination, manner);
+            mode.has_texts |= scripts.as_ref().is_some_and(|one| one.has_texts());
+            let is_held = matches!(destination, Destination::Node(_, Duty::Again));
+            let part = queue.parts.push_back_mut(Part {
+                destination,
+                bytes,
+                framing: framing.clone(),
+                node,
+                link,
+                is_asked: false,
+                state: State::Held,
+                reply: Vec::new(),
+                redirects: 0,
+                is_watched,
+                wrapping,
+                scripts: scripts.take(),
+                supply: None,
+                open_ends: open_ends.take(),
+            });
+            queue.bytes += part.footprint();
+            let index = queue.parts.len() - 1;
+            if is_watched && queue.watch.take().is_some_and(|watch| watch.node.is_none()) {
+                self.unwatch();
+                queue.settle(index, &Value::NullArray);
+            } else if !is_held {
+                self.transmit(queue, index, Some(outgoing.scripts), outgoing.account);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sees that the topology is fit to split a request by, and returns the request's lane.
+    fn clear_way(
+        &mut self,
+        queue: &mut ClusterQueue,
+        outgoing: &Outgoing<'_>,
+    ) -> Result<Lane, Sent> {
+        let needs_look = needs_every_node(outgoing.payload);
         // With a new topology, a request could reach a slot's new node before one that is on its
         // way to the old.
         let lane = match &queue.mode {
@@ -45,92 +176,69 @@ impl LinkPicker<'_> {
                     && mode.link_state == *outgoing.state
                     && mode.epoch == self.pool.epoch
                     && queue.recovery.is_none()
-                    && queue.footprint() < QUEUE_BACKLOG =>
+                    && queue.footprint() < QUEUE_BACKLOG
+                    && !needs_look =>
             {
                 mode.lane
             }
             Some(_) => return Err(Sent::Later),
         };
-        if self.pool.topology.primaries.is_empty() {
+        if needs_look && !self.has_looked(queue) {
+            return Err(Sent::Shortly);
+        } else if self.pool.topology.primaries.is_empty() {
             self.pool.refresh_topology(self.now);
         }
-        let Some(_loan) = outgoing
-            .account
-            .borrow(cost_of(outgoing.payload, &self.pool.topology))
-        else {
-            return Err(Sent::Later);
-        };
-        let Split {
-            pieces,
-            merge,
-            framing,
-        } = split(outgoing, self.pool.upstream.echo(), &self.pool.topology)
-            .map_err(Sent::Refused)?;
-        let is_admitted = |mode: &Mode| {
-            pieces
-                .iter()
-                .all(|(to, _)| mode.claims.admit(to, outgoing.exchange))
-        };
-        if !queue.mode.as_ref().is_none_or(is_admitted) {
-            return Err(Sent::Later);
-        }
-        let first = pieces
-            .first()
-            .map(|(destination, _)| destination)
-            .ok_or_else(|| self.no_node())?;
-        let is_watched = check_watch(queue, first, &merge, outgoing)?;
+        Ok(lane)
+    }
 
-        // Every link is found before any is written to, so that a refusal leaves nothing sent.
-        let mut links: SmallVec<[_; 1]> = SmallVec::new();
-        for (destination, _) in &pieces {
-            let watched = queue
-                .watch
-                .as_ref()
-                .and_then(|watch| watch.node.clone())
-                .filter(|_| is_watched);
-            let node = watched
-                .or_else(|| self.node_for(destination, lane, queue))
-                .ok_or_else(|| self.no_node())?;
-            links.push((
-                self.link_to(
-                    Some(&node),
-                    (lane, outgoing.exchange),
-                    outgoing.state,
-                    outgoing.user,
-                )?,
-                node,
-            ));
+    /// True once the Cluster has been looked at since the first of these calls.
+    fn has_looked(&mut self, queue: &mut ClusterQueue) -> bool {
+        let looks = &self.pool.upstream.cluster_looks;
+        let ordered = (queue.look.take()).filter(|(_, at)| self.now < *at + LOOK_FORGOTTEN);
+        let number = ordered.map_or_else(|| looks.order(), |(number, _)| number);
+        let has_ended = looks.has_ended(number);
+        match has_ended {
+            true => self.pool.refresh_topology(self.now),
+            false => queue.look = Some((number, self.now)),
         }
-        queue.requests.push_back((pieces.len(), merge));
-        for ((destination, bytes), (link, node)) in pieces.into_iter().zip(links) {
-            let mode = queue.mode.get_or_insert_with(|| Mode {
-                lane,
-                link_state: outgoing.state.clone(),
-                user: outgoing.user.clone(),
-                epoch: self.pool.epoch,
-                claims: Claims::default(),
-            });
-            mode.claims.add(&destination, outgoing.exchange);
-            queue.bytes += bytes.len();
-            queue.parts.push_back(Part {
-                destination,
-                bytes,
-                framing: framing.clone(),
-                node,
-                state: State::Sent,
-                reply: Vec::new(),
-                redirects: 0,
-                is_watched,
-            });
-            let index = queue.parts.len() - 1;
-            if is_watched && queue.watch.take().is_some_and(|watch| watch.node.is_none()) {
-                self.unwatch();
-                queue.settle(index, &Value::NullArray);
-            } else {
-                self.transmit(queue, index, link, false);
+        has_ended
+    }
+
+    /// The taps go first, so that the home node's confirmation covers them.
+    fn tell_taps(
+        &mut self,
+        queue: &mut ClusterQueue,
+        home: &Node,
+        outgoing: &Outgoing<'_>,
+    ) -> Result<(), Sent> {
+        let (Payload::One(call), Lane::Own) = (outgoing.payload, outgoing.lane) else {
+            return Ok(());
+        };
+        if let Some(wanted) = wanted_by(call) {
+            let size = wanted.1.len() * (1 + self.pool.topology.primaries.len());
+            let _loan = outgoing.account.borrow(size).ok_or(Sent::Later)?;
+            let new = || Box::new(Taps::new(self.client, outgoing.user, outgoing.state));
+            if !(queue.taps.get_or_insert_with(new)).propose(wanted, home, self.pool, self.now) {
+                return Err(Sent::Shortly);
             }
+        } else if call.command().is_some_and(|one| one.verb == Verb::Ping) {
+            (queue.taps.iter()).for_each(|taps| taps.ping(self.pool, self.now));
         }
         Ok(())
+    }
+
+    fn link_at(
+        &mut self,
+        node: &Node,
+        way: (Lane, Exchange),
+        state: &LinkState,
+        user: &Arc<UserStats>,
+    ) -> Result<LinkKey, Sent> {
+        if !has_endpoint(node) {
+            let cause = "the Cluster does not say where one of its nodes is";
+            return Err(Sent::Refused(self.pool.upstream.unavailable(cause)));
+        }
+        self.link_to(Some(node), way, state, user)
     }
 
     fn no_node(&self) -> Sent {
@@ -148,14 +256,13 @@ impl LinkPicker<'_> {
     ) -> Option<Node> {
         let topology = &self.pool.topology;
         match destination {
-            Destination::Node(node) => Some(node.clone()),
-            Destination::Slot(slot, _) => topology
-                .owner(*slot)
-                .or(topology.primaries.first())
-                .cloned(),
-            Destination::Home if lane != Lane::Own => topology.primaries.first().cloned(),
+            Destination::Node(node, _) => Some(node.clone()),
+            Destination::Slot(slot, _) => {
+                topology.owner(*slot).or_else(|| topology.home()).cloned()
+            }
+            Destination::Home if lane != Lane::Own => topology.home().cloned(),
             Destination::Home => {
-                let first = topology.primaries.first().cloned();
+                let first = topology.home().cloned();
                 queue.home = queue
                     .home
                     .take()
@@ -166,113 +273,180 @@ impl LinkPicker<'_> {
         }
     }
 
-    fn transmit(&mut self, queue: &mut ClusterQueue, index: usize, key: LinkKey, is_asked: bool) {
-        let Some(link) = self.pool.link_for_writing(key) else {
+    fn transmit(
+        &mut self,
+        queue: &mut ClusterQueue,
+        index: usize,
+        shelf: Option<Shelf<'_>>,
+        account: &Account,
+    ) {
+        let ticket = queue.first_ticket.wrapping_add(index as u32);
+        let part = &mut queue.parts[index];
+        let named = part.scripts.as_ref().and_then(|one| one.named.as_ref());
+        let mut text = None;
+        if let Some((named, shelf)) = named.zip(shelf) {
+            let supply = (part.link, named.digest, shelf.flushes());
+            let is_there = self.pool.supplied_scripts.has(&supply, self.now);
+            text = (!is_there).then(|| shelf.find(&named.digest)).flatten();
+            text = text.filter(|script| account.take(script.real_text.len()));
+            part.supply = Some(Box::new((supply, is_there)));
+        }
+        let Some(link) = self.pool.link_for_writing(part.link) else {
             return queue.settle(index, &Value::error(NOT_RUN));
         };
-        let part = &mut queue.parts[index];
-        if is_asked {
-            link.mention("ASKING", self.now);
+        queue.in_flight += part.write(link, text.as_deref(), (self.client, ticket), self.now);
+        self.pool.recount(part.link);
+        if part.framing.queued.is_some() {
+            queue.last_exec = Some(part.link);
         }
-        link.sink().extend(&part.bytes);
-        let ticket = queue.first_ticket.wrapping_add(index as u32);
-        link.expect(self.client, ticket, part.framing.clone(), self.now);
-        self.pool.recount(key);
-        part.state = State::Sent;
-        queue.in_flight += 1;
     }
 
-    /// Sends the next bounced request again, once nothing else of the client's is under way.
+    /// Does what is due. A part that is held or has bounced goes once nothing else is under way.
     #[inline]
     pub(in crate::upstream) fn drive_cluster(&mut self, session: &mut Session, env: &Env<'_>) {
-        let is_due = |queue: &mut Box<ClusterQueue>| {
-            queue.in_flight == 0
-                && !queue.parts.is_empty()
-                && queue.deadline().is_none_or(|at| at <= env.now)
+        let Some(mut queue) = self.route.cluster.take() else {
+            return;
         };
-        while let Some(mut queue) = self.route.cluster.take_if(is_due) {
-            let bounced = queue
-                .parts
-                .iter()
-                .position(|part| matches!(part.state, State::Bounced(_)));
-            if let Some(index) = bounced
-                && let Err(reply) = self.recover(&mut queue, index)
-            {
-                queue.settle(index, &reply);
+        for (supply, is_there) in queue.supplies.drain(..) {
+            self.pool.supplied_scripts.note(supply, is_there, env.now);
+        }
+        if let Some(taps) = queue.taps.take_if(|taps| taps.is_needless()) {
+            taps.close(self.pool);
+        } else if let Some(taps) = &mut queue.taps {
+            taps.follow(queue.home.as_ref(), self.pool, env.now);
+        }
+        queue.end_grace(session, env);
+        while queue.in_flight == 0
+            && !queue.parts.is_empty()
+            && queue.retry_at().is_none_or(|at| at <= env.now)
+        {
+            if let Some(index) = queue.parts.iter().position(|part| !part.is_over()) {
+                let is_ready = match queue.parts[index].state {
+                    State::Bounced(_) => self.recover(&mut queue, index),
+                    _ => Ok(true),
+                };
+                match is_ready {
+                    Ok(true) => {
+                        self.transmit(&mut queue, index, session.scripts(), session.account())
+                    }
+                    Ok(false) => {}
+                    Err(reply) => queue.settle(index, &reply),
+                }
             }
             queue.deliver(session, env);
-            self.route.cluster = Some(queue);
         }
+        self.route.cluster = Some(queue);
     }
 
-    /// The error is the reply that the part gets instead.
-    fn recover(&mut self, queue: &mut ClusterQueue, index: usize) -> Result<(), Value> {
+    /// Whether a bounced part is to be sent again now. The error is the reply that it gets instead.
+    fn recover(&mut self, queue: &mut ClusterQueue, index: usize) -> Result<bool, Value> {
         let (Some(mode), Some(recovery)) = (&queue.mode, &mut queue.recovery) else {
             return Err(Value::error(NOT_RUN));
         };
         let (lane, link_state, user) = (mode.lane, mode.link_state.clone(), mode.user.clone());
-        let has_waited = recovery.retry_at.take().is_some();
+        let (has_waited, since) = (recovery.retry_at.take().is_some(), recovery.since);
+        let retry_at = |queue: &mut ClusterQueue, at| {
+            queue
+                .recovery
+                .iter_mut()
+                .for_each(|one| one.retry_at = Some(at));
+            Ok(false)
+        };
+        // A new node must have the functions, and be known to `WAIT`, before it runs anything.
+        if self.leads_to_stranger(&queue.parts[index]) && !self.has_looked(queue) {
+            return retry_at(queue, self.now + Duration::from_millis(1));
+        }
+        queue.look = None;
         let part = &queue.parts[index];
-        let target = self.learn_from(part);
+        let is_overtaken = (queue.parts.range(index + 1..)).any(|later| later.has_overtaken(part));
+        let own_reply = || Value::Encoded(part.reply.clone());
+        let target = match &part.state {
+            State::Bounced(Setback::ScriptMissing) => {
+                if part.is_watched {
+                    self.unwatch();
+                }
+                return Err(Value::Error(aborted_because(NO_SCRIPT)));
+            }
+            State::Bounced(Setback::OutOfMemory) if is_overtaken => return Err(own_reply()),
+            State::Bounced(Setback::OutOfMemory) => Some((part.node.clone(), part.is_asked)),
+            State::Bounced(Setback::Unreachable) => {
+                Some((self.primary_after(part).ok_or_else(own_reply)?, false))
+            }
+            _ => self.learn_from(part),
+        };
         if queue.is_interrupted {
             return Err(Value::error("UNBLOCKED the blocked request was cancelled"));
         } else if part.is_watched {
             // No other node has watched its keys, so it fails as if one had changed.
             return Err(Value::NullArray);
-        } else if queue
-            .parts
-            .range(index + 1..)
-            .any(|later| has_overtaken(later, part))
-        {
+        } else if is_overtaken {
             return Err(Value::error(NOT_RUN));
-        }
-        if !has_waited && (target.is_none() || part.redirects >= EAGER_REDIRECTS) {
-            if self.now < recovery.since + PATIENCE {
-                recovery.retry_at = Some(self.now + RETRY_PAUSE);
-                return Ok(());
-            }
-            let is_down = part.reply.starts_with(b"-CLUSTERDOWN");
-            return Err(if is_down {
-                Value::Encoded(part.reply.clone())
-            } else {
-                Value::error(NOT_RUN)
-            });
+        } else if !has_waited && (target.is_none() || part.redirects >= EAGER_REDIRECTS) {
+            return match part.reply.starts_with(b"-CLUSTERDOWN") {
+                _ if self.now < since + PATIENCE => retry_at(queue, self.now + RETRY_PAUSE),
+                true => Err(own_reply()),
+                false => Err(Value::error(NOT_RUN)),
+            };
         }
         let (destination, exchange) = (part.destination.clone(), part.framing.exchange);
-        let (node, is_asked) = match target {
-            Some(target) => target,
-            None => (
-                self.node_for(&destination, lane, queue)
-                    .ok_or(Value::error(NOT_RUN))?,
-                false,
-            ),
-        };
-        let link = self
-            .link_to(Some(&node), (lane, exchange), &link_state, &user)
-            .map_err(|sent| match sent {
-                Sent::Refused(error) => Value::error(error),
-                Sent::Yes | Sent::Later | Sent::Congested => Value::error(NOT_RUN),
-            })?;
-        queue.set_reply(index, Vec::new());
-        let part = &mut queue.parts[index];
-        (part.node, part.redirects) = (node, part.redirects.saturating_add(1));
-        self.transmit(queue, index, link, is_asked);
-        Ok(())
+        let (node, is_asked) = target
+            .or_else(|| Some((self.node_for(&destination, lane, queue)?, false)))
+            .ok_or(Value::error(NOT_RUN))?;
+        let link = self.link_at(&node, (lane, exchange), &link_state, &user);
+        let link = link.map_err(|sent| match sent {
+            Sent::Refused(error) => Value::error(error),
+            _ => Value::error(NOT_RUN),
+        })?;
+        if matches!(destination, Destination::Home) && lane == Lane::Own {
+            queue.home = Some(node.clone());
+        }
+        let is_ready = queue.change(index, |part| part.lead_to(node, link, is_asked));
+        is_ready.map(|()| true).ok_or(Value::error(LOST_PLACE))
+    }
+
+    /// The next primary to try, until each has been.
+    fn primary_after(&self, part: &Part) -> Option<Node> {
+        let primaries = &self.pool.topology.primaries;
+        let at = primaries.iter().position(|node| *node == part.node);
+        let later = primaries.iter().cycle().skip(at.map_or(0, |at| at + 1));
+        let untried = primaries
+            .len()
+            .saturating_sub(1 + usize::from(part.redirects));
+        (later.take(untried).find(|node| has_endpoint(node))).cloned()
+    }
+
+    fn leads_to_stranger(&self, part: &Part) -> bool {
+        let topology = &self.pool.topology;
+        match &part.state {
+            State::Bounced(Setback::Redirect(
+                Redirect::Moved(_, node) | Redirect::Ask(_, Some(node)),
+            )) => !topology.primaries.contains(node) && !topology.replicas.contains(node),
+            State::Bounced(Setback::Redirect(Redirect::Ask(slot, None))) => {
+                topology.importer(*slot).is_none()
+            }
+            _ => false,
+        }
     }
 
     /// The node that a redirect leads to, and whether it takes `ASKING`.
     fn learn_from(&mut self, part: &Part) -> Option<(Node, bool)> {
-        let upstream = self.pool.upstream.clone();
+        let (upstream, topology) = (self.pool.upstream.clone(), self.pool.topology.clone());
         // The proxy logs in wherever it is sent, so it goes only where a node would send it.
         let is_credible = |slot: u16, node: &Node| match part.destination {
             Destination::Slot(own, _) => own == slot,
-            _ => self.pool.topology.primaries.contains(node),
+            _ => topology.primaries.contains(node),
         };
-        match &part.state {
-            State::Bounced(Redirect::Ask(slot, node)) if is_credible(*slot, node) => {
+        let State::Bounced(Setback::Redirect(redirect)) = &part.state else {
+            return None;
+        };
+        match redirect {
+            Redirect::Ask(slot, node)
+                if let Some(node) = node.as_ref().or_else(|| topology.importer(*slot))
+                    && is_credible(*slot, node) =>
+            {
                 Some((node.clone(), true))
             }
-            State::Bounced(Redirect::Moved(slot, node)) if is_credible(*slot, node) => {
+            Redirect::Moved(slot, node) if is_credible(*slot, node) => {
                 let known = upstream.topology.borrow().clone();
                 if known.owner(*slot) != Some(node) {
                     upstream.set_topology(known.with_owner(*slot, node.clone()));
@@ -312,12 +486,4 @@ fn check_watch(
         )),
         _ => Ok(is_exec),
     }
-}
-
-/// Whether `later` has run on the key of `part`, which therefore must not run any more.
-fn has_overtaken(later: &Part, part: &Part) -> bool {
-    matches!(
-        (&later.state, &later.destination, &part.destination),
-        (State::Done, Destination::Slot(_, Some(one)), Destination::Slot(_, Some(other))) if one == other
-    )
 }

@@ -5,9 +5,9 @@ use std::hash::BuildHasher;
 use redis_protocol::redis_keyslot;
 use smallvec::{SmallVec, smallvec};
 
-use super::merge::{Merge, SCAN_NODE_BITS};
-use crate::catalog::{Command, Join, Reach, Routing, Spread, Touch, Traits, Verb};
-use crate::client::{Call, Outgoing, Payload};
+use super::merge::{Merge, scan_parts};
+use crate::catalog::{Audience, Command, Join, Reach, Routing, Spread, Touch, Traits};
+use crate::client::{Call, Cursors, Outgoing, Payload};
 use crate::resp::{Request, parse_integer, write_command};
 use crate::upstream::discovery::topology::{Node, SLOTS, Topology};
 use crate::upstream::links::fence::Echo;
@@ -20,9 +20,19 @@ pub(super) const CROSSSLOT: &str = "CROSSSLOT Keys in request don't hash to the 
 pub(super) enum Destination {
     /// With a hash of the key, if there is exactly one.
     Slot(u16, Option<u64>),
-    Node(Node),
-    /// The first primary, so that requests that name no key keep their order.
+    Node(Node, Duty),
+    /// The first primary that answers, so that requests that name no key keep their order.
     Home,
+}
+
+/// What is expected of one of several nodes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Duty {
+    Required,
+    /// If it cannot answer, the others' replies will do.
+    Optional,
+    /// It gets the request again when all have answered, for the keys that came to it meanwhile.
+    Again,
 }
 
 /// The parts of a request.
@@ -66,7 +76,7 @@ pub(super) fn split(
                 .filter(|namespace| namespace.is_hash_tag());
             let mut commands = calls.iter().filter_map(|call| call.command());
             let is_wide =
-                |c: &&Command| matches!(c.routing, Routing::ByCursor | Routing::EveryPrimary(_));
+                |c: &&Command| matches!(c.routing, Routing::ByCursor | Routing::Several(..));
             let needs_slot = commands.clone().any(|command| is_wide(&command));
             if let Some(command) =
                 commands.find(|c| is_wide(c) && !(tag.is_some() && c.has(Traits::FITS_ONE_SLOT)))
@@ -89,27 +99,20 @@ pub(super) fn split(
         }
     };
     let request = call.request();
-    // A subscription outside the client's namespace is for notifications, and each node has its own.
-    let is_for_notifications = (call.command())
-        .is_some_and(|c| matches!(c.verb, Verb::Subscribe(_) | Verb::Unsubscribe(_)))
-        && (outgoing.namespace).is_some_and(|namespace| namespace.own(request.arg(1)).is_none());
-    let routing = match is_for_notifications {
-        true => Routing::EveryPrimary(Join::AllSucceed),
-        false => routing(call),
-    };
-    let (pieces, merge) = match (routing, destination(&[call])) {
-        (Routing::EveryPrimary(join), _) => {
-            let nodes: Vec<_> = topology
-                .primaries
-                .iter()
-                .cloned()
-                .map(Destination::Node)
-                .collect();
+    let (pieces, merge) = match (routing(call), destination(&[call])) {
+        (Routing::Several(audience, join), _) => {
+            let mut nodes = nodes_of(audience, topology);
+            // Optional nodes get shared links, where a script must be fenced.
+            nodes.retain(|to| !(outgoing.is_debugged && to.is_optional()));
+            if call.command().is_some_and(Command::empties_databases) {
+                let imports = |node: &&Node| topology.imports.iter().any(|(_, to)| to == *node);
+                let importers = topology.primaries.iter().filter(imports);
+                nodes.extend(importers.map(|node| Destination::Node(node.clone(), Duty::Again)));
+            }
             return Ok(whole(&nodes, outgoing.payload, Merge::Join(join)));
         }
-        (Routing::ByCursor, _) => scan(request, topology)?,
-        // A script can return an error that reads like a redirect, after it has run. Inside a
-        // transaction's reply, that cannot be taken for the node's own.
+        (Routing::ByCursor, _) => scan(request, outgoing.cursors, topology)?,
+        // `Wrapping` says why.
         (_, Some(to)) if call.command().is_some_and(|c| c.reach == Reach::Script) => {
             return Ok(whole(&[to], Payload::Transaction(&[call]), Merge::Script));
         }
@@ -134,6 +137,47 @@ pub(super) fn split(
     })
 }
 
+impl Destination {
+    pub fn is_optional(&self) -> bool {
+        matches!(self, Self::Node(_, Duty::Optional))
+    }
+}
+
+fn nodes_of(audience: Audience, topology: &Topology) -> Vec<Destination> {
+    use Audience::{LiveNodes, LivePrimaries, Nodes};
+    let primaries = topology.by_health().enumerate().map(|(index, node)| {
+        let is_excused = matches!(audience, LivePrimaries | LiveNodes)
+            && index > 0
+            && topology.silent.contains(node);
+        (
+            node,
+            if is_excused {
+                Duty::Optional
+            } else {
+                Duty::Required
+            },
+        )
+    });
+    let others = (topology.replicas.iter().chain(&topology.spares))
+        .filter(|node| matches!(audience, Nodes | LiveNodes) && !topology.primaries.contains(node))
+        .map(|node| (node, Duty::Optional));
+    (primaries.chain(others))
+        .map(|(node, duty)| Destination::Node(node.clone(), duty))
+        .collect()
+}
+
+/// Whether its reply would be wrong if a node that has just joined were left out.
+pub(super) fn needs_every_node(payload: Payload<'_>) -> bool {
+    let Payload::One(call) = payload else {
+        return false;
+    };
+    match routing(call) {
+        Routing::Several(audience, _) => matches!(audience, Audience::Primaries | Audience::Nodes),
+        Routing::ByCursor => call.request().arg(1) == b"0",
+        Routing::ByKeys | Routing::ByChannel | Routing::BySlotNumber | Routing::Spread(_) => false,
+    }
+}
+
 /// The most memory that splitting a payload and joining its replies takes, beside their bytes.
 pub(super) fn cost_of(payload: Payload<'_>, topology: &Topology) -> usize {
     const PER_KEY: usize = 96;
@@ -143,7 +187,7 @@ pub(super) fn cost_of(payload: Payload<'_>, topology: &Topology) -> usize {
     };
     let (size, count) = (call.request().bytes().len(), call.request().count());
     match routing(call) {
-        Routing::EveryPrimary(_) => 2 * size * topology.primaries.len(),
+        Routing::Several(audience, _) => 2 * size * nodes_of(audience, topology).len(),
         Routing::Spread(_) => 2 * size + PER_KEY * count + PER_PIECE * count.min(SLOTS),
         Routing::ByKeys | Routing::ByChannel | Routing::BySlotNumber | Routing::ByCursor => size,
     }
@@ -219,22 +263,24 @@ fn by_slot(
     (pieces.collect(), merge(order))
 }
 
-/// The low bits of the client's cursor say which primary is being scanned.
-fn scan(request: Request<'_>, topology: &Topology) -> Result<(Pieces, Merge), String> {
+/// The client's cursor also says which primary is being scanned.
+fn scan(
+    request: Request<'_>,
+    cursors: &Cursors,
+    topology: &Topology,
+) -> Result<(Pieces, Merge), String> {
+    let nodes = topology.primaries.len();
     let cursor = str::from_utf8(request.arg(1))
         .ok()
         .and_then(|text| text.parse::<u64>().ok());
-    let cursor = cursor.ok_or("ERR invalid cursor")?;
-    let index = (cursor % (1 << SCAN_NODE_BITS)) as usize;
-    let node = topology.primaries.get(index).ok_or("ERR invalid cursor")?;
-    let node_cursor = (cursor >> SCAN_NODE_BITS).to_string();
+    let from = cursor.and_then(|cursor| cursors.unpack(cursor, scan_parts(nodes)));
+    let from = from.ok_or("ERR invalid cursor")?;
+    let node = (topology.primaries.get(from.part)).ok_or("ERR invalid cursor")?;
+    let node_cursor = from.cursor.to_string();
     let mut args: Vec<_> = request.args_from(0).collect();
     args[1] = node_cursor.as_bytes();
-    let nodes = topology.primaries.len();
-    Ok((
-        smallvec![(Destination::Node(node.clone()), encoded(&args))],
-        Merge::Page { index, nodes },
-    ))
+    let to = Destination::Node(node.clone(), Duty::Required);
+    Ok((smallvec![(to, encoded(&args))], Merge::Page { from, nodes }))
 }
 
 fn encoded(args: &[&[u8]]) -> Vec<u8> {

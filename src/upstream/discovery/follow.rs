@@ -1,23 +1,56 @@
 //! Finds the primaries, through Sentinel or from the Cluster itself, and follows them.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{Mutex, Notify, watch};
+use tokio::time::{Instant, sleep, sleep_until};
 
+use super::scout::Scout;
 use super::topology::{Node, Topology};
-use crate::net::{Address, Control, Layout, NetError};
+use crate::net::{Address, Dialer, Layout, NetError};
 use crate::upstream::Upstream;
 
 const CLUSTER_POLL: Duration = Duration::from_secs(1);
 /// The least time between two looks, however many redirects ask for one.
 const CLUSTER_PAUSE: Duration = Duration::from_millis(50);
-/// A frozen node must not hold up the question to the next.
-const NODE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Likewise, however many requests wait for one.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+
+/// The looks at a Cluster, one after the other, which requests can wait for.
+pub(in crate::upstream) struct Looks {
+    scout: Mutex<Scout>,
+    begun: AtomicU64,
+    ended: AtomicU64,
+    wanted: Notify,
+}
+
+impl Looks {
+    pub fn new(dialer: &Dialer) -> Self {
+        Self {
+            scout: Mutex::new(Scout::new(dialer)),
+            begun: AtomicU64::new(0),
+            ended: AtomicU64::new(0),
+            wanted: Notify::new(),
+        }
+    }
+
+    /// Asks for a look that begins after this moment, and gives its number.
+    pub fn order(&self) -> u64 {
+        let number = self.begun.load(SeqCst) + 1;
+        self.wanted.notify_one();
+        number
+    }
+
+    pub fn has_ended(&self, number: u64) -> bool {
+        self.ended.load(SeqCst) >= number
+    }
+}
 
 impl Upstream {
-    /// The first primary, which is looked for if none is known.
+    /// The first primary that answers, which is looked for if none is known.
     pub(in crate::upstream) async fn locate(&self) -> Result<Node, NetError> {
-        let known = || self.topology.borrow().primaries.first().cloned();
+        let known = || self.topology.borrow().home().cloned();
         if known().is_none() {
             match &self.options.target.layout {
                 Layout::Single(_) => {}
@@ -27,7 +60,7 @@ impl Upstream {
                         self.set_topology(Topology::of_primary(Some(primary)));
                     }
                 }
-                Layout::Cluster(seeds) => drop(self.ask_any_node(seeds, 0).await?),
+                Layout::Cluster(seeds) => self.look(seeds, false).await?,
             }
         }
         known().ok_or(NetError::Invalid("no primary is known"))
@@ -63,58 +96,35 @@ impl Upstream {
     }
 
     async fn follow_cluster(&self, seeds: &[Address]) {
-        let mut informant: Option<(Control, Address)> = None;
-        for round in 0.. {
-            let wanted = tokio::time::timeout(CLUSTER_POLL, self.wants_topology.notified()).await;
-            // After a fault or a redirect, the usual informant may be the one that is behind.
-            if let Some((control, address)) = informant.as_mut().filter(|_| wanted.is_err())
-                && self.ask_node(control, address).await.is_ok()
-            {
-                continue;
-            }
-            informant = self.ask_any_node(seeds, round).await.ok();
-            tokio::time::sleep(CLUSTER_PAUSE).await;
-        }
-    }
-
-    async fn ask_any_node(
-        &self,
-        seeds: &[Address],
-        first: usize,
-    ) -> Result<(Control, Address), NetError> {
-        let known = self.topology.borrow().clone();
-        let known = known
-            .primaries
-            .iter()
-            .chain(&known.replicas)
-            .map(|node| Address::clone(node));
-        let mut nodes: Vec<_> = known.chain(seeds.iter().cloned()).collect();
-        let count = nodes.len();
-        nodes.rotate_left(first % count.max(1));
-        let dialer = self.control_dialer.with_timeout(NODE_TIMEOUT);
-        let mut failure = NetError::Invalid("no Cluster node is known");
-        for address in nodes {
-            let asked = async {
-                let mut control = dialer.connect(&address).await?;
-                self.ask_node(&mut control, &address)
-                    .await
-                    .map(|()| control)
+        let mut calm_until = Instant::now();
+        loop {
+            let doubt = async {
+                sleep_until(calm_until).await;
+                self.wants_topology.notified().await;
             };
-            match asked.await {
-                Ok(control) => return Ok((control, address)),
-                Err(_) if matches!(failure, NetError::Login(_)) => {}
-                Err(error) => failure = error,
+            let is_in_doubt = tokio::select! {
+                () = doubt => true,
+                () = self.cluster_looks.wanted.notified() => false,
+                () = sleep(CLUSTER_POLL) => false,
+            };
+            let _ = self.look(seeds, is_in_doubt).await;
+            if is_in_doubt {
+                calm_until = Instant::now() + CLUSTER_PAUSE;
             }
+            sleep(SHORTEST_PAUSE).await;
         }
-        Err(failure)
     }
 
-    async fn ask_node(&self, control: &mut Control, address: &Address) -> Result<(), NetError> {
-        let reply = control.call(&[b"CLUSTER", b"SLOTS"]).await?;
-        let topology = Topology::of_cluster(&reply, address);
-        self.set_topology(
-            topology.ok_or(NetError::Invalid("CLUSTER SLOTS names no usable primary"))?,
-        );
-        Ok(())
+    async fn look(&self, seeds: &[Address], is_in_doubt: bool) -> Result<(), NetError> {
+        let mut scout = self.cluster_looks.scout.lock().await;
+        let number = self.cluster_looks.begun.fetch_add(1, SeqCst) + 1;
+        let known = self.topology.borrow().clone();
+        if is_in_doubt {
+            scout.change_informant(&known);
+        }
+        let seen = scout.look(&known, seeds).await;
+        let result = seen.map(|topology| self.set_topology(topology));
+        self.cluster_looks.ended.store(number, SeqCst);
+        result
     }
 }

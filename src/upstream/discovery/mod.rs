@@ -2,7 +2,10 @@
 
 pub(super) mod changes;
 mod endpoint;
-mod follow;
+pub(super) mod follow;
+mod members;
+mod plain_url;
+mod scout;
 mod supervisor;
 pub(super) mod survey;
 pub(super) mod topology;

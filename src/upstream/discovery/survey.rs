@@ -8,11 +8,12 @@ use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use serde_json::Value as Json;
 
 use super::changes::report_survey;
+use super::plain_url::refuse_cluster_node;
 use super::topology::{field, items};
 use crate::acl::MirrorDialect;
 use crate::catalog::Catalog;
 use crate::client::UpstreamFacts;
-use crate::net::{Control, NetError, Role};
+use crate::net::{Control, Layout, NetError, Role};
 use crate::resp::{FENCE_MARK, Value};
 use crate::upstream::{LinkSharing, Upstream};
 
@@ -55,9 +56,10 @@ impl Upstream {
         let has_resp3 = control.accepts(&[b"HELLO", b"3"]).await?;
         let mut facts = identity(control).await?;
         facts.has_resp3 = has_resp3;
-        if !self.is_cluster() {
-            facts.databases = count_databases(control).await?;
+        if let (Layout::Single(address), "cluster") = (&self.options.target.layout, &*facts.mode) {
+            refuse_cluster_node(control, address).await?;
         }
+        facts.databases = count_databases(control).await?;
         let commands = ask(control, &[b"COMMAND"]).await?;
         let catalog = known.extended(&commands.as_ref().map_or(Json::Null, to_json));
         let mirrors = match self.options.uses_mirrors {
@@ -156,6 +158,7 @@ impl Upstream {
             (Some(Ok(major)), Some(Ok(minor))) => Ok(Arc::new(MirrorDialect {
                 version: (major, minor),
                 commands,
+                hides_nodes: !matches!(self.options.target.layout, Layout::Single(_)),
             })),
             _ => Err("the upstream's version is unknown".into()),
         })

@@ -22,7 +22,7 @@ use crate::upstream::discovery::topology::Node;
 use crate::upstream::mirrors::Mirror;
 
 /// Names a link. The index is used again; the serial number is not.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(in crate::upstream) struct LinkKey {
     pub index: u32,
     pub serial: u32,

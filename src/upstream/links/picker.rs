@@ -11,7 +11,8 @@ use super::route::Charge;
 use crate::audit::UserStats;
 use crate::catalog::{TrackingVerb, Verb};
 use crate::client::{
-    Call, ClientKey, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Sent,
+    Call, ClientKey, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Placement,
+    Sent,
 };
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::{Pool, Route};
@@ -242,13 +243,15 @@ impl Forwarder for LinkPicker<'_> {
 
     fn release_own(&mut self) {
         self.route.close(self.pool);
-        self.route.cluster = None;
     }
 
     fn own_changed(&mut self, change: &dyn Fn(&mut LinkState)) {
+        // Over a Cluster only a transaction can, and that has run at one node.
+        let only = self.route.cluster.as_ref().map(|queue| queue.last_exec);
         self.each_own_link(|pool, key| {
             pool.link(key)
                 .into_iter()
+                .filter(|_| only.is_none_or(|link| link == Some(key)))
                 .for_each(|link| change(&mut link.state))
         });
     }
@@ -258,5 +261,12 @@ impl Forwarder for LinkPicker<'_> {
         if let Some(queue) = &mut self.route.cluster {
             queue.interrupt();
         }
+    }
+
+    fn placement(&self) -> Option<Placement> {
+        self.pool.upstream.is_cluster().then(|| Placement {
+            version: self.pool.epoch,
+            is_changing: !self.pool.topology.imports.is_empty(),
+        })
     }
 }

@@ -15,6 +15,7 @@ use super::link::{Awaited, Closing, Link, LinkKey, Setup, Socket};
 use super::spares::Spares;
 use crate::audit::UserStats;
 use crate::client::{ClientKey, Env, Interrupt, Lane, LinkState, Session};
+use crate::upstream::cluster::SuppliedScripts;
 use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::{Route, Source, Upstream, Wakeups};
 
@@ -40,6 +41,7 @@ pub struct Pool {
     /// By `group_of` their user.
     pub(in crate::upstream) shared: HashMap<usize, Vec<LinkKey>>,
     pub(super) spares: Spares,
+    pub(in crate::upstream) supplied_scripts: SuppliedScripts,
     dirty: Vec<LinkKey>,
     /// Bytes that shared links have yet to write, and how many they may.
     unsent: usize,
@@ -65,6 +67,7 @@ impl Pool {
             links: Slab::new(),
             shared: HashMap::default(),
             spares: Spares::default(),
+            supplied_scripts: SuppliedScripts::default(),
             dirty: Vec::new(),
             unsent: 0,
             most_unsent: (budget / SHARE_OF_BUDGET) as usize,
@@ -419,15 +422,15 @@ impl Pool {
             }
         }
         if let Some((session, route)) = link.owner.and_then(|owner| clients.wake(owner)) {
-            route.forget(key);
-            session.on_own_link_lost(cause, env);
+            route.on_own_link_lost(key, cause, session, env);
         }
+        let loss = (error.as_str(), was_interrupted || !link.has_sent_nothing());
         for awaited in link.awaited {
             if let Awaited::Replies(batch) = awaited
                 && let Some((session, route)) = clients.wake(batch.client)
             {
                 for offset in 0..batch.count {
-                    route.on_reply_lost(batch.ticket.wrapping_add(offset), &error, session, env);
+                    route.on_reply_lost(batch.ticket.wrapping_add(offset), loss, session, env);
                 }
             }
         }

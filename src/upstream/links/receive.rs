@@ -332,8 +332,8 @@ impl Link {
     }
 
     fn pass_pushes(&self, pushes: &[Frame<'_>], clients: &mut impl Clients, env: &Env<'_>) {
-        if let Some((session, _)) = self.owner.and_then(|owner| clients.wake(owner)) {
-            pushes.iter().for_each(|push| session.on_push(push.0, env));
+        if let Some((session, route)) = self.owner.and_then(|owner| clients.wake(owner)) {
+            (pushes.iter()).for_each(|push| route.on_push(self.key, *push, session, env));
         }
     }
 

@@ -11,7 +11,7 @@ use super::link::{Awaited, LinkKey, Setup};
 use super::picker::LinkPicker;
 use crate::audit::UserStats;
 use crate::client::{Env, Exchange, Sent, Session};
-use crate::resp::Value;
+use crate::resp::{Frame, Value};
 use crate::upstream::Pool;
 use crate::upstream::cluster::ClusterQueue;
 
@@ -135,10 +135,38 @@ impl Route {
     /// For a client that has left. Its replies on shared links are dropped as they come.
     pub fn close(&mut self, pool: &mut Pool) {
         self.own.drain(..).for_each(|key| drop(pool.close(key)));
+        self.cluster
+            .iter_mut()
+            .for_each(|queue| queue.release(pool));
     }
 
     pub(in crate::upstream) fn forget(&mut self, key: LinkKey) {
         self.own.retain(|own| *own != key);
+    }
+
+    pub(in crate::upstream) fn on_own_link_lost(
+        &mut self,
+        key: LinkKey,
+        cause: &str,
+        session: &mut Session,
+        env: &Env<'_>,
+    ) {
+        self.forget(key);
+        if !(self.cluster.as_mut()).is_some_and(|queue| queue.can_replace(key, env.now)) {
+            session.on_own_link_lost(cause, env);
+        }
+    }
+
+    pub(in crate::upstream) fn on_push(
+        &mut self,
+        from: LinkKey,
+        push: Frame<'_>,
+        session: &mut Session,
+        env: &Env<'_>,
+    ) {
+        if (self.cluster.as_mut()).is_none_or(|queue| queue.admit_push(from, push, session, env)) {
+            session.on_push(push.0, env);
+        }
     }
 
     #[inline]
@@ -162,12 +190,12 @@ impl Route {
     pub(in crate::upstream) fn on_reply_lost(
         &mut self,
         ticket: u32,
-        error: &str,
+        (error, may_have_run): (&str, bool),
         session: &mut Session,
         env: &Env<'_>,
     ) {
         match &mut self.cluster {
-            Some(queue) => queue.on_reply_lost(ticket, error, session, env),
+            Some(queue) => queue.on_reply_lost(ticket, (error, may_have_run), session, env),
             None => {
                 self.in_flight -= 1;
                 session.on_reply_lost(error, env);

@@ -116,17 +116,27 @@ impl Link {
     /// and deletes a key, after everything that the client has written over other links.
     pub fn catch_up_with_writes(&mut self, topology: &Topology, upstream: &Upstream, now: Instant) {
         let names = (0..SLOTS * 16).map(|n| format!("{MARKER}{}:{n}", upstream.options.instance));
+        let node = self.node.clone();
+        let import = node.as_ref().and_then(|node| topology.first_import(node));
         let is_served_here = |name: &String| {
             let slot = redis_protocol::redis_keyslot(name.as_bytes());
-            self.node.is_none() || topology.owner(slot) == self.node.as_ref()
+            node.is_none() || topology.owner(slot) == node.as_ref() || import == Some(slot)
         };
         let name = names
             .into_iter()
             .find(is_served_here)
             .unwrap_or_else(|| MARKER.into());
         let setup = Setup::Required("the marker key that WAIT needs");
-        self.set_up(&[b"SET", name.as_bytes(), b"", b"PX", b"1000"], setup, now);
-        self.set_up(&[b"DEL", name.as_bytes()], Setup::Optional, now);
+        let write: &[&[u8]] = &[b"SET", name.as_bytes(), b"", b"PX", b"1000"];
+        for (command, setup) in [
+            (write, setup),
+            (&[b"DEL", name.as_bytes()], Setup::Optional),
+        ] {
+            if import.is_some() {
+                self.set_up(&[b"ASKING"], Setup::Optional, now);
+            }
+            self.set_up(command, setup, now);
+        }
     }
 
     pub fn take_setup(&mut self, setup: Setup, reply: Frame<'_>) -> Result<(), Failure> {

@@ -127,6 +127,11 @@ impl Pool {
     /// Takes up the newest topology, and leaves the servers that are primaries no longer.
     pub fn follow_topology(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
         self.refresh_topology(env.now);
+        // A subscriber may need links to other nodes now.
+        let needed = self.links.iter().filter(|(_, link)| link.is_needed);
+        for owner in needed.filter_map(|(_, link)| link.owner) {
+            clients.wake(owner);
+        }
         let mut lost = Vec::new();
         for (_, link) in self
             .links

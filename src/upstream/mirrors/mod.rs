@@ -20,7 +20,13 @@ use crate::upstream::Upstream;
 use crate::upstream::discovery::topology::{Node, items};
 
 /// What a link sends of its own accord. A script gains nothing by them.
-const LINK_COMMANDS: [&[u8]; 4] = [b"+echo", b"+ping", b"+asking", b"+client|caching"];
+const LINK_COMMANDS: [&[u8]; 5] = [
+    b"+echo",
+    b"+ping",
+    b"+asking",
+    b"+client|caching",
+    b"+script|exists",
+];
 
 /// One mirror user, with its password.
 pub(super) struct Mirror {

@@ -1,0 +1,223 @@
+//! Over a Cluster, scripts and functions are wherever they are needed.
+
+use sha1::{Digest, Sha1};
+
+use crate::cluster::SPREAD;
+use crate::support::*;
+
+const LIBRARY: &str = "#!lua name=lib\nredis.register_function('seven', function() return 7 end)";
+
+for_each!([valkey_9_1 = Kind::Valkey91, redis_6_2 = Kind::Redis62, redis_5_0 = Kind::Redis50]:
+    a_script_that_has_run_on_one_node_runs_on_all,
+);
+for_each!([valkey_9_1 = Kind::Valkey91, redis_7_0 = Kind::Redis70, redis_6_2 = Kind::Redis62]:
+    out_of_memory_a_script_may_delete,
+    a_tenants_script_learns_no_address,
+);
+
+fn sha1(text: &str) -> String {
+    hex::encode(Sha1::digest(text))
+}
+
+/// A script of its own for each `name`.
+fn counter(name: &str) -> String {
+    format!("return redis.call('INCR', KEYS[1]) -- {name}")
+}
+
+fn a_script_that_has_run_on_one_node_runs_on_all(kind: Kind) {
+    let cluster = Cluster::start(kind);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let vetting = if kind == Kind::Redis50 {
+        "script=*"
+    } else {
+        ""
+    };
+    let rules = format!("~t:* +@all -script {vetting}");
+    let (mut tenant, mut other) = (proxy.user("tenant", &rules), proxy.user("other", &rules));
+    let [first, second, third] = SPREAD;
+    let eval = |name, key| format!("EVAL \"{}\" 1 {key}", counter(name));
+    let evalsha = |name, key| format!("EVALSHA {} 1 {key}", sha1(&counter(name)));
+
+    tenant.is(eval("a", first), "1");
+    // Before, it could not have run that there either.
+    other.fails(evalsha("a", second), "NOSCRIPT");
+    let (write, script) = (format!("SET {second} 10"), evalsha("a", second));
+    tenant
+        .transaction(&[&write, &script, &script])
+        .is("[OK 11 12]");
+    tenant.pipeline(&[(&eval("b", first), "2"), (&evalsha("b", third), "1")]);
+    let queued = [
+        &*evalsha("b", first),
+        &eval("c", first),
+        &evalsha("c", first),
+    ];
+    tenant.transaction(&queued).is("[3 4 5]");
+    tenant.is(evalsha("c", second), "13");
+
+    // The text is not sent again and again.
+    let texts = cluster.nodes[1].calls("eval");
+    (14..114).for_each(|n| tenant.is(evalsha("c", second), &n.to_string()));
+    assert!(cluster.nodes[1].calls("eval") < texts + 50);
+
+    tenant.fails(["EVAL", "return (", "1", first], "compiling");
+    tenant.fails(["EVALSHA", &sha1("return ("), "1", second], "NOSCRIPT");
+    proxy.client().ok("SCRIPT FLUSH");
+    tenant.fails(evalsha("c", second), "NOSCRIPT");
+    tenant.pipeline(&[(&eval("c", first), "6"), (&evalsha("c", second), "114")]);
+
+    // The proxy has never seen this one, which only the first node has.
+    cluster.nodes[0].call(["EVAL", &counter("d"), "0"]);
+    tenant.ok(["WATCH", first]);
+    tenant.transaction(&[&evalsha("d", first)]).is("[7]");
+    tenant.ok(["WATCH", second]);
+    let refusal = tenant.transaction(&[&write, &evalsha("d", second)]);
+    refusal.fails("EXECABORT Transaction discarded because of: NOSCRIPT");
+    other.is(["INCR", second], "115");
+    tenant.ok(["WATCH", second]);
+    tenant.transaction(&[&write]).is("[OK]");
+    cluster.move_slot(Cluster::slot(first), 0, 2);
+    let refusal = tenant.transaction(&[&format!("DEL {first}"), &evalsha("d", first)]);
+    refusal.fails("EXECABORT");
+    tenant.is(["GET", first], "7");
+}
+
+#[test]
+fn scripts_functions_and_settings_survive_a_failover() {
+    let cluster = Cluster::with_replicas(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut admin = proxy.client();
+    let (loaded, evaluated) = (counter("loaded"), counter("evaluated"));
+    admin.is(["SCRIPT", "LOAD", &loaded], &sha1(&loaded));
+    admin.is(["EVAL", &evaluated, "1", "{b}"], "1");
+    admin.is(["FUNCTION", "LOAD", LIBRARY], "lib");
+    admin.ok("CONFIG SET maxmemory-samples 7");
+    admin.is("WAIT 1 0", "1");
+    cluster.fail_over(3);
+    admin.is(["EVALSHA", &sha1(&evaluated), "1", "{b}"], "2");
+    admin.is("FCALL seven 1 {b}", "7");
+    // One that has kept nothing.
+    let other = Proxy::to(&cluster.url()).start();
+    other
+        .client()
+        .is(["EVALSHA", &sha1(&loaded), "1", "{b}"], "3");
+    for node in &cluster.nodes {
+        node.call("CONFIG GET maxmemory-samples")
+            .is("[maxmemory-samples 7]");
+    }
+
+    // A frozen replica holds nothing up, and its late reply is nobody's.
+    cluster.wait_until_agreed();
+    cluster.nodes[4].freeze();
+    admin.ok("SCRIPT FLUSH");
+    admin.is("RESET", "RESET");
+    admin.send("BLPOP {c}q 0");
+    cluster.nodes[1].wait_for_blocked(1);
+    cluster.nodes[4].thaw();
+    for node in &cluster.nodes {
+        (node.client()).eventually_is(["SCRIPT", "EXISTS", &sha1(&loaded)], "[0]");
+    }
+    proxy.client().is("RPUSH {c}q job", "1");
+    admin.read().is("[{c}q job]");
+}
+
+#[test]
+fn a_new_node_gets_scripts_and_functions() {
+    let mut cluster = Cluster::start(Kind::Redis70);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (mut admin, mut tenant) = (proxy.client(), proxy.user("tenant", TENANT));
+    let mut shop = proxy.user("shop", "namespace={b} ~* +@all");
+    let (common, own) = (counter("common"), counter("own"));
+    admin.is(["SCRIPT", "LOAD", &common], &sha1(&common));
+    admin.is(["FUNCTION", "LOAD", LIBRARY], "lib");
+    shop.is(["SCRIPT", "LOAD", &own], &sha1(&own));
+    let new = cluster.grow("");
+
+    shop.is(["EVALSHA", &sha1(&own), "1", "old"], "1");
+    cluster.begin_move(Cluster::slot("b"), 0, new);
+    tenant.is("FCALL seven 1 t:{b}", "7");
+    shop.is(["EVALSHA", &sha1(&own), "1", "new"], "1");
+    tenant.is(["EVALSHA", &sha1(&common), "1", "t:{b}"], "1");
+    cluster.nodes[new].call("DBSIZE").is("2");
+    // Neither side of a namespace's wall gets the other's.
+    shop.fails(["EVALSHA", &sha1(&common), "1", "new"], "NOSCRIPT");
+    tenant.fails(["EVALSHA", &sha1(&own), "1", "t:{b}"], "NOSCRIPT");
+    cluster.move_slot(Cluster::slot("b"), 0, new);
+    let queued = [
+        "FCALL seven 1 t:{b}",
+        &format!("EVALSHA {} 1 t:{{b}}", sha1(&common)),
+    ];
+    tenant.transaction(&queued).is("[7 2]");
+}
+
+#[test]
+fn the_scripts_that_are_kept_are_bounded() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url())
+        .flag("namespace-script-cache", "64kb")
+        .start();
+    let (mut flooder, mut other) = (proxy.user("flooder", TENANT), proxy.user("other", TENANT));
+    let script = |n: usize| format!("return {n} -- {}", "x".repeat(4000));
+    other.is(["EVAL", &script(99), "1", SPREAD[0]], "99");
+    (0..40).for_each(|n| flooder.is(["EVAL", &script(n), "1", SPREAD[0]], &n.to_string()));
+    flooder.fails(["EVALSHA", &sha1(&script(0)), "1", SPREAD[1]], "NOSCRIPT");
+    flooder.is(["EVALSHA", &sha1(&script(39)), "1", SPREAD[1]], "39");
+    other.is(["EVALSHA", &sha1(&script(99)), "1", SPREAD[1]], "99");
+}
+
+fn out_of_memory_a_script_may_delete(kind: Kind) {
+    let cluster = Cluster::start(kind);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut tenant = proxy.user("tenant", TENANT);
+    let delete = "return redis.call('DEL', KEYS[1])";
+    tenant.ok("MSET t:{a} 1 t:{b} 2 t:{c} 3 t:{c}2 4");
+    proxy.client().ok("CONFIG SET maxmemory 1");
+    tenant.fails("SET t:{a} 2", "OOM");
+    tenant.pipeline(&[
+        (&format!("EVAL \"{delete}\" 1 t:{{a}}"), "1"),
+        ("GET t:{a}", "nil"),
+        (&format!("EVALSHA {} 1 t:{{b}}", sha1(delete)), "1"),
+        (&format!("EVALSHA {} 1 t:{{b}}", sha1(delete)), "0"),
+        ("EXISTS t:{b}", "0"),
+    ]);
+    tenant.fails(["EVAL", &counter(""), "1", "t:{c}"], "OOM");
+
+    // What reads like a redirect is not followed, since the script has run.
+    let forged = format!(
+        "MOVED {} {}",
+        Cluster::slot("c"),
+        cluster.nodes[1].address()
+    );
+    let forger =
+        "redis.call('DEL', KEYS[redis.call('EXISTS', KEYS[1], KEYS[2])]) return {err=ARGV[1]}";
+    let reply = tenant.call(["EVAL", forger, "2", "t:{c}", "t:{c}2", &forged]);
+    // Valkey queues a script whatever its memory, so there the error is known to be the script's.
+    reply.fails(match kind {
+        Kind::Valkey91 => &forged,
+        _ => "may have been executed",
+    });
+    tenant.is("MGET t:{c} t:{c}2", "[3 nil]");
+}
+
+fn a_tenants_script_learns_no_address(kind: Kind) {
+    let cluster = Cluster::start(kind);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut tenant = proxy.user("tenant", "~t:* &t:* +@all");
+    let id = cluster.nodes[1].call("CLUSTER MYID").text();
+    let script = "return redis.call(unpack(ARGV))";
+    let mut call = |words: &str| tenant.call(format!("EVAL \"{script}\" 0 {words}"));
+    for words in [
+        "CLUSTER NODES",
+        "cluster slots",
+        "CLUSTER SHARDS",
+        "CLUSTER LINKS",
+        &format!("CLUSTER REPLICAS {id}"),
+        &format!("CLUSTER SLAVES {id}"),
+        "INFO replication",
+        "ROLE",
+        "CONFIG GET cluster-announce-ip",
+    ] {
+        let reply = call(words);
+        assert!(reply.is_error(), "{words}: {reply}");
+    }
+    call("CLUSTER KEYSLOT b").is("3300");
+}

@@ -45,9 +45,8 @@ impl Scout {
 
     /// After a fault or a redirect, the informant may be the one that is behind.
     pub fn change_informant(&mut self, known: &Topology) {
-        let live = (known.primaries.iter()).filter(|node| !known.silent.contains(node));
         let mut from_informant =
-            (live.clone()).skip_while(|node| Some(*node) != self.informant.as_ref());
+            (known.live()).skip_while(|node| Some(*node) != self.informant.as_ref());
         self.informant = from_informant.nth(1).or(known.home()).cloned();
     }
 

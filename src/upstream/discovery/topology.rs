@@ -75,10 +75,14 @@ impl Topology {
         (topology.primaries.iter().any(|node| has_endpoint(node))).then_some(topology)
     }
 
+    /// The primaries that answer.
+    pub fn live(&self) -> impl Iterator<Item = &Node> + Clone {
+        (self.primaries.iter()).filter(|node| !self.silent.contains(node))
+    }
+
     /// The primaries, those that answer first.
     pub fn by_health(&self) -> impl Iterator<Item = &Node> + Clone {
-        let live = (self.primaries.iter()).filter(|node| !self.silent.contains(node));
-        live.chain(&self.silent)
+        self.live().chain(&self.silent)
     }
 
     /// The primary for what names no key.

@@ -59,7 +59,8 @@ impl Pool {
     pub fn tidy(&mut self, clients: &mut impl Clients, env: &Env<'_>) {
         let timeout = self.upstream.options.timeout;
         let (mut stalled, mut unused) = (Vec::new(), Vec::new());
-        (self.spares).restock(&self.topology.primaries, &self.upstream, env.now);
+        let live: Vec<_> = self.topology.live().cloned().collect();
+        (self.spares).restock(&live, &self.upstream, env.now);
         for (_, link) in &mut self.links {
             if link.renew_login(&self.upstream, env.now) {
                 link.waker.wake_by_ref();

@@ -8,7 +8,7 @@ use imbl::OrdMap;
 use super::change::differing;
 use super::policy::{DEFAULT_USER, role_line, user_line};
 use super::rules::{
-    Fault, Grants, Style, User, after, check_role_name, is_forbidden, join_selectors,
+    Fault, Grants, Style, User, Vocabulary, after, check_role_name, is_forbidden, join_selectors,
     without_secret,
 };
 use super::{Name, Policy, file};
@@ -55,15 +55,23 @@ impl Edit {
 impl Policy {
     /// All or nothing. The error is the reply to the client.
     pub fn apply(&self, edit: &Edit) -> Result<Edited, Vec<u8>> {
+        self.apply_knowing(edit, self.vocabulary())
+    }
+
+    pub(super) fn apply_knowing(
+        &self,
+        edit: &Edit,
+        known: Vocabulary<'_>,
+    ) -> Result<Edited, Vec<u8>> {
         let mut policy = self.clone();
         let mut count = 0;
         match edit {
             Edit::SetUser { name, rules } => {
-                let user = self.edited_user(name, rules)?;
+                let user = self.edited_user(name, rules, known)?;
                 policy.users.put(name[..].into(), Some(Arc::new(user)));
             }
             Edit::SetRole { name, rules } => {
-                let role = self.edited_role(name, rules)?;
+                let role = self.edited_role(name, rules, known)?;
                 policy.roles.insert(name[..].into(), Arc::new(role));
             }
             Edit::DeleteUsers(names) => {
@@ -96,17 +104,21 @@ impl Policy {
         let Some(named) = rules.iter().rev().find_map(|rule| after(rule, "role=")) else {
             return Vec::new();
         };
-        let mut roles =
-            (self.edited_user(name, rules)).map_or_else(|_| Vec::new(), |user| user.roles);
+        let mut roles = (self.edited_user(name, rules, self.vocabulary()))
+            .map_or_else(|_| Vec::new(), |user| user.roles);
         roles.retain(|role| !named.split_str(",").any(|one| *one == **role));
         roles
     }
 
-    fn edited_user(&self, name: &[u8], rules: &[Vec<u8>]) -> Result<User, Vec<u8>> {
+    fn edited_user(
+        &self,
+        name: &[u8],
+        rules: &[Vec<u8>],
+        known: Vocabulary<'_>,
+    ) -> Result<User, Vec<u8>> {
         if name.bytes().any(is_forbidden) {
             return Err("ERR Usernames can't contain spaces or null characters".into());
         }
-        let known = self.vocabulary();
         let is_role = |name: &[u8]| self.roles.contains_key(name);
         let existing = self.users.get(name).map(|user| User::clone(user));
         let mut user = existing.unwrap_or_else(|| User::new(known));
@@ -118,9 +130,13 @@ impl Policy {
         }
     }
 
-    fn edited_role(&self, name: &[u8], rules: &[Vec<u8>]) -> Result<Grants, Vec<u8>> {
+    fn edited_role(
+        &self,
+        name: &[u8],
+        rules: &[Vec<u8>],
+        known: Vocabulary<'_>,
+    ) -> Result<Grants, Vec<u8>> {
         check_role_name(name).map_err(|problem| format!("ERR {problem}"))?;
-        let known = self.vocabulary();
         let existing = self.roles.get(name).map(|role| Grants::clone(role));
         let mut role = existing.unwrap_or_else(|| Grants::new(known));
         apply_rules("SETROLE", rules, |rule| role.apply(rule, known))?;

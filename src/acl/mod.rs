@@ -18,6 +18,7 @@ mod login;
 mod namespace;
 mod pattern_index;
 mod policy;
+mod replay;
 mod rules;
 mod settings;
 mod token;
@@ -37,6 +38,7 @@ pub use listing::Strings;
 pub use login::{Admission, Credential, LoginRefusal};
 pub use namespace::Namespace;
 pub use policy::{Policy, PolicyCell, Stamp};
+pub use replay::{PolicyDigest, Subject};
 pub use settings::{Isolation, MirrorDialect, Settings};
 pub use token::TokenKeys;
 

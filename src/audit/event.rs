@@ -58,7 +58,7 @@ pub struct Refusal<'a> {
     pub replay: Option<Replay>,
 }
 
-pub(super) fn unix_millis(time: SystemTime) -> u64 {
+pub fn unix_millis(time: SystemTime) -> u64 {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     since.as_millis().try_into().unwrap_or(u64::MAX)
 }

@@ -3,6 +3,7 @@
 mod event;
 mod log;
 mod replay;
+mod standing;
 mod stats;
 mod text;
 mod throttle;
@@ -12,9 +13,10 @@ mod user_stats;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-pub use event::{Actor, Context, Event, Refusal};
+pub use event::{Actor, Context, Event, Refusal, unix_millis};
 pub use log::{AclLog, LogEntry};
 pub use replay::Replay;
+pub use standing::{Confirmation, Moment, STALE, Standing};
 pub use stats::{Change, Stats};
 pub use text::printable;
 pub use throttle::LoginThrottle;
@@ -59,6 +61,12 @@ impl Audit {
     /// Without an actor, the change came from the file or the store.
     pub fn policy_changed(&self, time: SystemTime, actor: Option<&Actor>, summary: &[u8]) {
         self.record(time, || Record::change(actor, summary));
+    }
+
+    /// A change that was acknowledged is lost, or has met a conflicting one.
+    pub fn policy_failed(&self, time: SystemTime, error: &str) {
+        self.stats.store_faults.fetch_add(1, Relaxed);
+        self.record(time, || Record::policy_error(error));
     }
 
     /// The audit records that were never written.

@@ -5,8 +5,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Refusal;
 use super::user_stats::{ByReason, UserStats, UserTable};
+use super::{Refusal, Standing};
 use crate::acl::{Name, Reason};
 use crate::resp::Value;
 
@@ -60,9 +60,9 @@ pub struct Stats {
     pub logins: AtomicU64,
     pub reloads: AtomicU64,
     pub failed_reloads: AtomicU64,
-    /// One while the policy store answers, and holds a policy that can be used.
-    pub store_up: AtomicU64,
-    pub store_revision: AtomicU64,
+    pub standing: Standing,
+    /// Changes that a fork of the policy store has lost, or brought into conflict.
+    pub store_faults: AtomicU64,
     /// Since the start, for all users, and for names that are no user's.
     pub all_denied: ByReason,
     /// Woken to be checked against a new policy.

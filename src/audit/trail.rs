@@ -130,6 +130,8 @@ pub(super) struct Record {
     rule: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     change: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    error: String,
 }
 
 impl Record {
@@ -159,6 +161,15 @@ impl Record {
             reason: refusal.reason.as_str(),
             context: refusal.context.as_str(),
             ..Self::allowed(kind, &refusal.event)
+        }
+    }
+
+    pub fn policy_error(error: &str) -> Self {
+        Self {
+            event: "policy",
+            decision: "deny",
+            error: error.into(),
+            ..Self::default()
         }
     }
 

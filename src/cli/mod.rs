@@ -3,6 +3,7 @@
 mod announce;
 mod check;
 mod explain;
+mod fleet;
 mod listeners;
 mod logging;
 mod serve;

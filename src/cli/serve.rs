@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::announce::AnnounceArgs;
+use super::fleet::FleetArgs;
 use super::listeners::ListenerArgs;
 use super::logging::LogArgs;
 use super::values::{Switch, duration, named, request_size, size, time_limit};
@@ -140,6 +141,8 @@ struct PolicyArgs {
         requires = "policy_store"
     )]
     policy_store_tls_server_name: Option<String>,
+    #[command(flatten)]
+    fleet: FleetArgs,
     /// Whether commands that name no key (KEYS, FLUSHALL) are confined too
     #[arg(
         long,
@@ -312,7 +315,7 @@ impl Args {
             spare_connections: upstream.spare_connections.into(),
             script_mirrors: policy.script_mirrors == Switch::Yes,
             acl_file: policy.acl_file,
-            policy_store,
+            policy_store: policy_store.map(|target| policy.fleet.options(target)),
             isolation: policy.isolation,
             all_channels_by_default: policy.acl_pubsub_default == PubsubDefault::Allchannels,
             tokens: named("--jwt-key", &policy.jwt_key).map(|key_file| TokenOptions {

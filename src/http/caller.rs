@@ -13,9 +13,10 @@ use super::connections::Remote;
 use super::sessions::Credentials;
 use super::{Bulk, Context, Failure, Site};
 use crate::acl::{Credential, Denial, Finding, LoginRefusal, Policy, Principal, Reason};
-use crate::audit::{self, Actor, Event, Refusal, Replay, printable};
+use crate::audit::{self, Actor, Event, Refusal, Replay, STALE, printable};
 use crate::catalog::Command;
 use crate::resp::OwnedRequest;
+use crate::store::{self, PauseGate};
 
 /// Requests such as `ACL LOG`, all of which a caller must be allowed.
 pub(super) type Needs = &'static [&'static str];
@@ -43,6 +44,9 @@ impl FromRequestParts<Arc<Site>> for Caller {
         };
         let (site, remote) = (site.clone(), remote.clone());
         if scheme.eq_ignore_ascii_case("bearer") {
+            PauseGate::default()
+                .pass(&site.context.audit.stats.standing)
+                .await;
             return Self::resume(site, remote, value);
         }
         let decoded = BASE64_STANDARD.decode(value).unwrap_or_default();
@@ -72,6 +76,7 @@ impl Caller {
             ..
         } = &site.context;
         tokio::time::sleep(throttle.delay(remote.peer.ip, 1, SystemTime::now())).await;
+        PauseGate::default().pass(&audit.stats.standing).await;
         let credentials = Arc::new(credentials);
         let mut event = event(&credentials.user, &remote, "auth");
         match Self::verified(&site, &remote, &credentials) {
@@ -146,6 +151,18 @@ impl Caller {
 
     /// Refuses, and records, as if the caller had sent those requests.
     pub fn require(&self, needs: Needs) -> Result<(), Failure> {
+        self.require_even_if_stale(needs)?;
+        let standing = &self.context().audit.stats.standing;
+        let Some(last) = standing.confirmation().filter(|_| standing.is_stale()) else {
+            return Ok(());
+        };
+        let (revision, seconds) = (last.revision, store::now().since(last.at).as_secs());
+        let message =
+            format!("Refused: {STALE}. Revision {revision} was confirmed {seconds} s ago.");
+        Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, message))
+    }
+
+    pub fn require_even_if_stale(&self, needs: Needs) -> Result<(), Failure> {
         let audit = &self.context().audit;
         for need in needs {
             let (command, request) = resolve(&self.policy, need)?;

@@ -16,6 +16,7 @@ use tokio::task::spawn_blocking;
 use super::{Failure, Shared, Site};
 use crate::acl::Reason;
 use crate::audit::{ByReason, UserStats, printable};
+use crate::store;
 
 const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -73,6 +74,12 @@ impl Collector for Scrape {
                 value,
             )?;
         }
+        if let Some(last) = self.0.context.audit.stats.standing.confirmation() {
+            let help = "Time since the store last confirmed the policy in force.";
+            let mut age =
+                encoder.encode_descriptor("policy_confirmed_age_seconds", help, None, Gauge)?;
+            age.encode_gauge(&store::now().since(last.at).as_secs_f64())?;
+        }
         self.encode_users(&mut encoder)?;
 
         let help = "Changes that the proxy has noticed in the upstream.";
@@ -95,6 +102,7 @@ impl Scrape {
     fn totals(&self) -> Vec<(MetricType, &'static str, &'static str, u64)> {
         let context = &self.0.context;
         let stats = &context.audit.stats;
+        let confirmed = stats.standing.confirmation();
         vec![
             (Gauge, "ready", "1 if /readyz reports ready.", (context.ready)().into()),
             (Gauge, "clients", "Open client connections.", stats.clients.load(Relaxed)),
@@ -109,8 +117,11 @@ impl Scrape {
             (Counter, "policy_rechecks", "Clients woken to be checked against a new policy.", stats.rechecked_clients.load(Relaxed)),
             (Counter, "policy_reloads", "Policies loaded from the file or the store since the start.", stats.reloads.load(Relaxed)),
             (Counter, "policy_reload_failures", "Loads that left the policy as it was.", stats.failed_reloads.load(Relaxed)),
-            (Gauge, "policy_store_up", "1 if the policy store is reachable and in step.", stats.store_up.load(Relaxed)),
-            (Gauge, "policy_store_revision", "The stored revision that is in force.", stats.store_revision.load(Relaxed)),
+            (Gauge, "policy_store_up", "1 if the policy store is reachable and in step.", confirmed.map_or(0, |last| last.is_in_step.into())),
+            (Gauge, "policy_store_revision", "The stored revision that is in force.", confirmed.map_or(0, |last| last.revision)),
+            (Gauge, "policy_store_format", "The format in which the policy is stored.", confirmed.map_or(0, |last| last.format.into())),
+            (Gauge, "policy_digest", "Equal on the proxies of a fleet that have equal policies.", confirmed.map_or(0, |last| last.digest)),
+            (Counter, "policy_store_faults", "Changes that a fork of the store has lost, or brought into conflict.", stats.store_faults.load(Relaxed)),
             (Counter, "file_reloads", "Changes to password, certificate and key files that came into use.", context.files.reloads()),
             (Counter, "file_reload_failures", "Changes to those files that could not be used.", context.files.failures()),
             (Counter, "audit_records_lost", "Audit records that were never written.", context.audit.lost_records()),

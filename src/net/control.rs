@@ -60,6 +60,27 @@ impl Control {
 
     /// An error reply is `Refused`, and only after that error is the connection still usable.
     pub async fn call(&mut self, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
+        self.renew_login().await;
+        let reply = self.wire.call(args).await;
+        self.mode.follow(args, reply.is_ok());
+        reply
+    }
+
+    /// Several requests in one round trip. Error replies are among the replies.
+    pub async fn pipeline<const N: usize>(
+        &mut self,
+        requests: [&[&[u8]]; N],
+    ) -> Result<[OwnedFrame; N], NetError> {
+        self.renew_login().await;
+        let replies = self.wire.pipeline(requests).await?;
+        for (args, reply) in requests.iter().zip(&replies) {
+            self.mode
+                .follow(args, !matches!(reply, OwnedFrame::Error(_)));
+        }
+        Ok(replies)
+    }
+
+    async fn renew_login(&mut self) {
         if self.mode == Mode::Plain && self.starts_attempt() {
             let outcome = Box::pin(self.dialer.login().perform(&mut self.wire)).await;
             if let Some(version) = self.unless_refused(outcome) {
@@ -67,9 +88,6 @@ impl Control {
                 tracing::debug!(peer = ?self.peer(), "logged in again at {}", self.wire.address);
             }
         }
-        let reply = self.wire.call(args).await;
-        self.mode.follow(args, reply.is_ok());
-        reply
     }
 
     /// Whether the reply, which may be in either protocol, is anything but an error.

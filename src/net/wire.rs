@@ -1,4 +1,4 @@
-//! Requests to a server and its replies: RESP2, one at a time.
+//! Requests to a server and its replies: RESP2, one round trip at a time.
 
 use std::io;
 use std::net::SocketAddr;
@@ -57,6 +57,22 @@ impl Wire {
         }
     }
 
+    /// Error replies are among the replies.
+    pub async fn pipeline<const N: usize>(
+        &mut self,
+        requests: [&[&[u8]]; N],
+    ) -> Result<[OwnedFrame; N], NetError> {
+        let raw = self.exchange_all(requests).await;
+        let mut replies = [const { OwnedFrame::Null }; N];
+        for (reply, raw) in replies
+            .iter_mut()
+            .zip(raw.map_err(|cause| self.lost(cause))?)
+        {
+            *reply = self.decoded(Ok(raw))?;
+        }
+        Ok(replies)
+    }
+
     pub async fn accepts(&mut self, args: &[&[u8]]) -> Result<bool, NetError> {
         let reply = self
             .exchange(args)
@@ -92,18 +108,30 @@ impl Wire {
     }
 
     async fn exchange(&mut self, args: &[&[u8]]) -> io::Result<Vec<u8>> {
+        self.exchange_all([args]).await.map(|[reply]| reply)
+    }
+
+    async fn exchange_all<const N: usize>(
+        &mut self,
+        requests: [&[&[u8]]; N],
+    ) -> io::Result<[Vec<u8>; N]> {
         if std::mem::replace(&mut self.awaits_reply, true) {
             return Err(io::Error::other("an earlier request was not answered"));
         }
         let mut request = Vec::new();
-        write_command(&mut request, args);
+        for args in requests {
+            write_command(&mut request, args);
+        }
         for piece in request.chunks(1 << 16) {
             within(self.timeout, self.stream.write_all(piece)).await?;
         }
         within(self.timeout, self.stream.flush()).await?;
-        let reply = self.receive(self.timeout).await?;
+        let mut replies = [const { Vec::new() }; N];
+        for reply in &mut replies {
+            *reply = self.receive(self.timeout).await?;
+        }
         self.awaits_reply = false;
-        Ok(reply)
+        Ok(replies)
     }
 
     async fn receive(&mut self, timeout: Duration) -> io::Result<Vec<u8>> {

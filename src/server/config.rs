@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::acl::{Addresses, Isolation};
 use crate::client::{Announcement, ClientLimits};
 use crate::net::{Files, ListenOptions, NamedFile, Target, TlsOptions};
+use crate::store::StoreOptions;
 use crate::upstream::LinkSharing;
 
 /// How to run the proxy.
@@ -27,7 +28,7 @@ pub struct Config {
     pub script_mirrors: bool,
 
     pub acl_file: Option<PathBuf>,
-    pub policy_store: Option<Target>,
+    pub policy_store: Option<StoreOptions>,
     pub isolation: Isolation,
     pub all_channels_by_default: bool,
     pub tokens: Option<TokenOptions>,

@@ -195,6 +195,18 @@ impl Connections {
             .filter(|connection| connection.session.key() == key)
     }
 
+    /// Evicts the clients of those deleted users whose name has been given to a new user since.
+    pub fn evict_namesakes(&mut self, deleted_users: &[Name], env: &Env<'_>) {
+        for user in deleted_users {
+            let slots: Vec<_> = self.slots_of(user).collect();
+            for slot in slots.into_iter().filter(|_| env.policy.has_user(user)) {
+                if let Some(client) = self.wake_slot(slot) {
+                    client.session.evict(env);
+                }
+            }
+        }
+    }
+
     pub fn wake_all(&mut self, mut visit: impl FnMut(&mut Connection)) {
         for (slot, connection) in &mut self.slab {
             if !std::mem::replace(&mut connection.is_due, true) {

@@ -85,7 +85,7 @@ async fn end_within(limit: Duration, tasks: &mut JoinSet<()>) {
 fn http_context(config: &Config, shared: &Shared) -> http::Context {
     let services = &shared.gateway.services;
     let host = config.listen.http.as_ref().and_then(ListenSpec::host);
-    let upstream = shared.upstream.clone();
+    let (upstream, audit) = (shared.upstream.clone(), services.audit.clone());
     http::Context {
         writer: shared.writer.clone(),
         audit: services.audit.clone(),
@@ -93,7 +93,7 @@ fn http_context(config: &Config, shared: &Shared) -> http::Context {
         tokens: services.tokens.clone(),
         registry: shared.gateway.registry.clone(),
         learner: shared.gateway.learner.clone(),
-        ready: Arc::new(move || upstream.is_ready()),
+        ready: Arc::new(move || upstream.is_ready() && !audit.stats.standing.is_stale()),
         files: config.files.clone(),
         hosts: config
             .http_hosts

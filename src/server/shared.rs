@@ -16,7 +16,7 @@ use crate::catalog::Catalog;
 use crate::client::{Gateway, Services};
 use crate::memory::Budget;
 use crate::net::NetError;
-use crate::store::{Announce, PolicyWriter, WriterOptions};
+use crate::store::{Announce, PauseGate, PolicyWriter, WriterOptions};
 use crate::upstream::{Survey, Upstream, UpstreamOptions};
 
 /// What all workers share.
@@ -127,7 +127,13 @@ fn announcer(shared: Arc<OnceLock<Weak<Shared>>>) -> Announce {
         let (shared, change) = (shared.get().and_then(Weak::upgrade), Arc::new(change));
         Box::pin(async move {
             let Some(shared) = shared else { return };
-            shared.mailboxes.announce(&change).await;
+            // After a pause the workers wait for the writer to catch up, so it cannot wait for them.
+            let standing = &shared.gateway.services.audit.stats.standing;
+            tokio::select! {
+                biased;
+                () = shared.mailboxes.announce(&change) => {}
+                () = PauseGate::default().wait_until_shut(standing) => {}
+            }
             if !(change.deleted_users.is_empty() && change.abandoned_namespaces.is_empty()) {
                 let _ = spawn_blocking(move || shared.gateway.forget_deleted(&change)).await;
             }

@@ -22,6 +22,7 @@ use crate::client::{Env, Origin, Session};
 use crate::memory::Account;
 use crate::net::Arrival;
 use crate::resp::Value;
+use crate::store::PauseGate;
 use crate::upstream::{Pool, Route, Source, Wakeups};
 
 /// The most that is read from a socket at once.
@@ -52,6 +53,7 @@ pub(super) struct Worker {
     arrivals: Slab<Newcomer>,
     pool: Pool,
     rechecks: Rechecks,
+    pause_gate: PauseGate,
     wakeups: Wakeups,
     ready: Vec<Source>,
     timers: BTreeSet<(Instant, u32)>,
@@ -73,6 +75,7 @@ impl Worker {
             clients: Connections::default(),
             arrivals: Slab::new(),
             rechecks: Rechecks::default(),
+            pause_gate: PauseGate::default(),
             wakeups,
             ready: Vec::new(),
             timers: BTreeSet::new(),
@@ -114,6 +117,10 @@ impl Worker {
                 }
             })
             .await;
+            let standing = &shared.gateway.services.audit.stats.standing;
+            self.pause_gate.pass(standing).await;
+            // Catching up after a pause announces its changes without waiting for the workers.
+            mail.extend(std::iter::from_fn(|| mailbox.try_recv().ok()));
             if version != cell.version() {
                 (version, policy) = (cell.version(), cell.load());
             }
@@ -133,7 +140,8 @@ impl Worker {
     #[inline]
     fn turn(&mut self, env: &Env<'_>) {
         let cell = &env.gateway.services.policy;
-        let is_current = || cell.version() == env.version;
+        let (gate, standing) = (self.pause_gate, &env.gateway.services.audit.stats.standing);
+        let is_current = || !gate.is_shut(standing) && cell.version() == env.version;
         let mut ready = std::mem::take(&mut self.ready);
         self.wakeups.take_into(&mut ready);
         for source in ready.drain(..) {
@@ -256,7 +264,11 @@ impl Worker {
                     account: env.gateway.services.memory.open_account(),
                 });
             }
-            Mail::PolicyChanged(announcement) => self.rechecks.add(announcement),
+            Mail::PolicyChanged(announcement) => {
+                self.clients
+                    .evict_namesakes(&announcement.change.deleted_users, env);
+                self.rechecks.add(announcement);
+            }
             Mail::TopologyChanged => self.pool.follow_topology(&mut self.clients, env),
             Mail::Kill(key, receipt) => {
                 if let Some(client) = self.clients.wake_client(key) {
@@ -380,6 +392,10 @@ impl Worker {
                     .interrupt_with(Value::error("ERR the proxy is shutting down"));
                 client.session.evict(env);
             });
+        }
+        if env.gateway.services.audit.stats.standing.is_stale() {
+            self.clients
+                .wake_all(|client| client.session.end_standing_requests(env));
         }
         if env.now >= self.next_shrink {
             self.next_shrink = env.now + SHRINK_EVERY;

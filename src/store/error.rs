@@ -41,6 +41,10 @@ pub enum StoreError {
     Unavailable(#[from] NetError),
     #[error("the policy store did not confirm the change, which may yet take effect: {0}")]
     Unconfirmed(NetError),
+    #[error(
+        "the policy store is a replica, so it may lack changes: its address must lead to the primary"
+    )]
+    Replica,
     #[error("the policy store is too busy with other changes; try again")]
     Contended,
     #[error("the policy store holds no policy: give --acl-file to seed it")]
@@ -48,7 +52,7 @@ pub enum StoreError {
     #[error(
         "the policy in the store is damaged, and no running proxy has restored it: \
          delete the key {} there to seed it again from --acl-file",
-        super::connection::KEY
+        super::fleet::KEY
     )]
     Damaged,
     #[error("the policy store is in format {0}, which this version of respgate cannot read")]
@@ -91,4 +95,10 @@ pub(super) fn list(diagnostics: &[Diagnostic]) -> String {
         lines.push(format!("and {more} more, which `respgate check` lists"));
     }
     lines.join("\n")
+}
+
+pub(super) fn log_kept(problems: &str) {
+    for problem in problems.lines() {
+        tracing::error!("{problem}; the policy stays as it was");
+    }
 }

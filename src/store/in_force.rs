@@ -16,6 +16,7 @@ use crate::audit::{Actor, Audit};
 pub type Announce = Arc<dyn Fn(Change) -> BoxFuture<'static, ()> + Send + Sync>;
 
 /// The policy in force, and who must hear of the next.
+#[derive(Clone)]
 pub(super) struct InForce {
     pub cell: Arc<PolicyCell>,
     pub audit: Arc<Audit>,
@@ -76,6 +77,13 @@ impl InForce {
     ) -> Result<T, StoreError> {
         let policy = self.cell.load();
         Ok(spawn_blocking(move || work(&policy)).await?)
+    }
+
+    /// Fails unless the policy has this `version_of`.
+    pub async fn require_version(&self, version: &str) -> Result<(), StoreError> {
+        let current = |now: &Policy| version_of(&now.to_text_without_passwords());
+        let is_current = self.derive(current).await? == version;
+        is_current.then_some(()).ok_or(StoreError::Outdated)
     }
 
     pub fn check_size(&self, size: usize) -> Result<(), StoreError> {

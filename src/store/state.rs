@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
 use super::StoreError;
-use super::fleet::{Basis, Fleet, NAME};
-use super::in_force::{InForce, version_of, with_warnings_logged};
+use super::fleet::{Fleet, NAME};
+use super::in_force::{InForce, with_warnings_logged};
 use super::policy_file::PolicyFile;
 use super::watch::FileWatch;
 use crate::acl::{Edit, Policy};
@@ -28,20 +29,13 @@ pub(super) struct State {
 }
 
 impl State {
+    /// Without a store.
     pub async fn edit(&mut self, edit: Edit, actor: &Actor) -> Result<usize, StoreError> {
         let (summary, growth) = (edit.summary(), growth(&edit));
-        let apply = move |now: &Policy| {
-            let edited = now.apply(&edit).map_err(StoreError::Rejected)?;
-            Ok((edited.policy, edited.count))
-        };
         let in_force = &self.in_force;
-        if let Some(fleet) = &mut self.fleet {
-            let basis = Basis::StoredPolicy;
-            return fleet
-                .commit(in_force, (actor, &summary), basis, apply)
-                .await;
-        }
-        let (policy, count) = in_force.derive(apply).await??;
+        let edited = in_force.derive(move |now| now.apply(&edit)).await?;
+        let edited = edited.map_err(StoreError::Rejected)?;
+        let (policy, count) = (edited.policy, edited.count);
         let mut bound = self.size_bound.map(|bound| bound.saturating_add(growth));
         if growth > 0 && bound.is_none_or(|bound| bound > in_force.max_size) {
             let measured = policy.clone();
@@ -61,12 +55,11 @@ impl State {
         let text = file.read().await?;
         let policy = with_warnings_logged(in_force.parse(&text, &file.name()).await?);
         let summary = format!("load {}", file.name()).into_bytes();
-        if let Some(fleet) = &mut self.fleet {
+        if let Some(fleet) = &self.fleet {
             // It would lock everybody out of every proxy, and outlast their restart.
             file.require_content(&text)?;
-            let replace = move |_: &Policy| Ok((policy.clone(), ()));
             fleet
-                .commit(in_force, (actor, &summary), Basis::Nothing, replace)
+                .replace(policy, None, (actor, &summary), in_force)
                 .await?;
         } else {
             (self.saved, self.size_bound) = (Arc::new(policy.clone()), None);
@@ -106,8 +99,8 @@ impl State {
     /// `ACL SAVE`.
     pub async fn save(&mut self, actor: &Actor) -> Result<(), StoreError> {
         let name = self.file.as_ref().ok_or(StoreError::NoFile)?.name();
-        if let Some(fleet) = &mut self.fleet {
-            fleet.sync(&self.in_force).await?;
+        if let Some(fleet) = &self.fleet {
+            fleet.sync().await?;
         }
         let text = self.in_force.derive(Policy::to_text).await?;
         self.write(text.into(), actor, &format!("save {name}"))
@@ -122,19 +115,14 @@ impl State {
         actor: &Actor,
     ) -> Result<(), StoreError> {
         const SUMMARY: &str = "replace the policy";
-        let is_current = move |now: &Policy| {
-            let same = version_of(&now.to_text_without_passwords()) == version;
-            same.then_some(()).ok_or(StoreError::Outdated)
-        };
         let in_force = &self.in_force;
-        let Some(fleet) = &mut self.fleet else {
-            in_force.derive(is_current).await??;
+        let Some(fleet) = &self.fleet else {
+            in_force.require_version(&version).await?;
             return self.write(text, actor, SUMMARY).await;
         };
         let policy = in_force.parse(&text, NAME).await?.policy;
-        let replace = move |now: &Policy| is_current(now).map(|()| (policy.clone(), ()));
-        let (change, basis) = ((actor, SUMMARY.as_bytes()), Basis::StoredPolicy);
-        fleet.commit(in_force, change, basis, replace).await
+        let change = (actor, SUMMARY.as_bytes());
+        fleet.replace(policy, Some(version), change, in_force).await
     }
 
     /// Keeps the rules, over another command table or other settings.
@@ -142,6 +130,10 @@ impl State {
         &mut self,
         rebase: impl FnOnce(&Policy) -> Option<Policy> + Send + 'static,
     ) -> Result<(), StoreError> {
+        let _held = match &self.fleet {
+            Some(fleet) => Some(fleet.hold().await),
+            None => None,
+        };
         if let Some(policy) = self.in_force.derive(rebase).await? {
             self.size_bound = None;
             self.in_force.publish(policy).await;
@@ -168,12 +160,13 @@ impl State {
     ) -> Result<(), StoreError> {
         let in_force = &self.in_force;
         let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
-        let mut policy = in_force.parse(&text, &file.name()).await?.policy;
+        let policy = in_force.parse(&text, &file.name()).await?.policy;
         file.write(text).await?;
-        match self.fleet {
-            Some(_) => policy = Policy::clone(&in_force.cell.load()),
-            None => (self.saved, self.size_bound) = (Arc::new(policy.clone()), None),
+        if self.fleet.is_some() {
+            (in_force.audit).policy_changed(SystemTime::now(), Some(actor), summary.as_bytes());
+            return Ok(());
         }
+        (self.saved, self.size_bound) = (Arc::new(policy.clone()), None);
         in_force
             .change(policy, Some(actor), summary.as_bytes())
             .await;

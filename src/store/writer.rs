@@ -2,14 +2,12 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
-use tokio::time::timeout;
 
-use super::connection::POLL;
-use super::fleet::{Fleet, NAME, stored_text};
+use super::error::log_kept;
+use super::fleet::{Fleet, NAME, StoreOptions};
 use super::in_force::{InForce, with_warnings_logged};
 use super::policy_file::PolicyFile;
 use super::state::State;
@@ -23,7 +21,7 @@ use crate::net::Target;
 /// Where the policy is kept.
 pub struct WriterOptions {
     pub file: Option<PathBuf>,
-    pub store: Option<Target>,
+    pub store: Option<StoreOptions>,
     /// To refuse a store that is the upstream.
     pub upstream: Target,
     pub max_size: usize,
@@ -34,6 +32,8 @@ pub struct WriterOptions {
 pub struct PolicyWriter {
     cell: Arc<PolicyCell>,
     state: Arc<Mutex<State>>,
+    /// Edits go straight to it, so that none waits for work on the file.
+    fleet: Option<Fleet>,
     /// Changes run here, so that a caller who goes away leaves none half made.
     runtime: Handle,
     /// Makes the follower of the file or the store look now.
@@ -68,36 +68,34 @@ impl PolicyWriter {
         }
         let mut source = file.as_ref().map(|file| file.name().into());
         let (mut fleet, nudge) = (None, Arc::<Notify>::default());
-        if let Some(store) = &options.store {
+        in_force.announce = Some(announce);
+        if let Some(store) = options.store {
             let seed = file
                 .as_ref()
                 .filter(|file| file.require_content(&file.known).is_ok());
-            let seed = seed.map(|_| stored_text(&cell.load()));
-            let joined = Fleet::join(store, options.upstream, seed, &in_force, nudge.clone());
+            let (seed, in_force) = (seed.map(|_| cell.load()), in_force.clone());
+            let joined = Fleet::join(store, options.upstream, seed, in_force, nudge.clone());
             fleet = Some(joined.await?);
-            in_force.audit.stats.store_up.store(1, Relaxed);
             source = Some(NAME.into());
         }
-        in_force.announce = Some(announce);
 
         let state = State {
             in_force,
             file,
-            fleet,
+            fleet: fleet.clone(),
             saved: cell.load(),
             size_bound: None,
         };
         let writer = Self {
             cell,
             state: Arc::new(Mutex::new(state)),
+            fleet,
             runtime: Handle::current(),
             nudge,
             source,
             max_size,
         };
-        if options.store.is_some() {
-            tokio::spawn(writer.clone().follow_store());
-        } else if let Some(watch) = watch {
+        if let Some(watch) = watch.filter(|_| writer.fleet.is_none()) {
             tokio::spawn(writer.clone().follow_file(watch));
         }
         Ok(writer)
@@ -119,8 +117,14 @@ impl PolicyWriter {
     /// Returns how many users or roles were deleted.
     pub async fn edit(&self, edit: Edit, actor: &Actor) -> Result<usize, Vec<u8>> {
         let actor = actor.clone();
-        let edited = self.run(|mut state| async move { state.edit(edit, &actor).await });
-        edited.await.map_err(StoreError::into_reply)
+        let edited = match self.fleet.clone() {
+            Some(fleet) => self.detached(fleet.edit(edit, actor)).await,
+            None => {
+                self.run(|mut state| async move { state.edit(edit, &actor).await })
+                    .await
+            }
+        };
+        edited.map_err(StoreError::into_reply)
     }
 
     pub async fn load(&self, actor: &Actor) -> Result<(), Vec<u8>> {
@@ -188,7 +192,14 @@ impl PolicyWriter {
         F: Future<Output = Result<T, StoreError>> + Send,
     {
         let state = self.state.clone();
-        let task = async move { change(state.lock_owned().await).await };
+        self.detached(async move { change(state.lock_owned().await).await })
+            .await
+    }
+
+    async fn detached<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = Result<T, StoreError>> + Send + 'static,
+    ) -> Result<T, StoreError> {
         self.runtime.spawn(task).await?
     }
 
@@ -209,35 +220,5 @@ impl PolicyWriter {
                 }
             }
         }
-    }
-
-    async fn follow_store(self) {
-        let mut last_problem = None;
-        loop {
-            let _ = timeout(POLL, self.nudge.notified()).await;
-            let State {
-                fleet: Some(fleet),
-                in_force,
-                ..
-            } = &mut *self.state.lock().await
-            else {
-                return;
-            };
-            let problem = fleet.sync(in_force).await.err().map(|e| e.to_string());
-            let stats = &in_force.audit.stats;
-            stats.store_up.store(problem.is_none().into(), Relaxed);
-            match &problem {
-                _ if problem == last_problem => {}
-                Some(problem) => log_kept(problem),
-                None => tracing::info!("the policy store is back"),
-            }
-            last_problem = problem;
-        }
-    }
-}
-
-fn log_kept(problems: &str) {
-    for problem in problems.lines() {
-        tracing::error!("{problem}; the policy stays as it was");
     }
 }

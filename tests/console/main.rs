@@ -68,3 +68,13 @@ fn the_console_works_in_a_browser() {
     browser.args([&site.proxy.http_address(), site.proxy.address()]);
     run(browser.arg(site.proxy.policy_path())).success();
 }
+
+#[test]
+fn the_console_shows_whether_the_proxy_is_in_step() {
+    let store = Server::start(Kind::Valkey91);
+    let site = Site::with(|proxy| proxy.policy(POLICY).flag("policy-store", store.address()));
+    let digest = site.redis_as("root").info("respgate_policy_digest");
+    let mut browser = node("tests/console/fleet.cjs");
+    browser.arg(tool("bin/chromium"));
+    run(browser.args([site.proxy.http_address(), store.address(), digest])).success();
+}

@@ -5,23 +5,18 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::support::*;
-use crate::{Fleet, SEED, stored, users_of};
+use crate::{Fleet, SEED, append_edit, revision, standing, stored, users_of};
 
 on_every_upstream!(a_change_is_stored_before_its_ok_and_reaches_every_proxy);
 
 fn a_change_is_stored_before_its_ok_and_reaches_every_proxy(store_kind: Kind) {
     let store = Server::with(store_kind, "requirepass store-secret");
     let fleet = Fleet::start(&format!("redis://:store-secret@{}", store.address()));
-    assert!(stored(&store).starts_with("respgate-policy 1 1 "));
+    assert!(stored(&store).starts_with("respgate-policy 2 "));
     let mut ann = fleet.proxies[2].login("ann", "secret");
 
     fleet.proxies[0].client().ok("ACL SETUSER bob on >hunter2");
-    let record = stored(&store);
-    assert!(record.starts_with("respgate-policy 1 2 ") && record.contains("user bob "));
-    assert!(
-        !record.contains("secret") && !record.contains("hunter2"),
-        "{record}"
-    );
+    assert!(stored(&store).contains(" setuser resetchannels bob on #f52fbd32"));
     fleet.proxies[1].client().is("ACL DELUSER ann nobody", "1");
     ann.is_closed();
     fleet.wait_for_users(&["bob", "default"]);
@@ -32,6 +27,121 @@ fn a_change_is_stored_before_its_ok_and_reaches_every_proxy(store_kind: Kind) {
             .iter()
             .all(|proxy| !proxy.log().contains("store-secret"))
     );
+}
+
+#[test]
+fn no_password_reaches_the_store() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    let seen = store.watch(|| {
+        let proxy = crate::member(&upstream, &store.address())
+            .policy(SEED)
+            .start();
+        let mut admin = proxy.client();
+        admin.ok([
+            "ACL",
+            "SETUSER",
+            "bob",
+            ">secret1",
+            ">secret 2",
+            "<secret1",
+            "(~a",
+            "+get)",
+        ]);
+        admin.fails("ACL SETUSER bob secret3", "Syntax error");
+        admin.fails("ACL SETUSER bob (~a >secret4)", "Syntax error");
+        admin.fails("ACL SETROLE r >secret5", "Syntax error");
+        admin.ok("CONFIG SET requirepass secret6");
+        let before = stored(&store);
+        store.call("FLUSHALL").is("OK");
+        eventually("the store is restored", || !stored(&store).is_empty());
+        assert_ne!(stored(&store), before);
+        proxy.write_policy(format!("{OPEN}user eve >secret7\n# user old >secret8\n"));
+        admin.ok("ACL LOAD");
+    });
+    assert!(seen.iter().any(|line| line.contains("user eve #")));
+    assert_eq!(seen.iter().find(|line| line.contains("secret")), None);
+}
+
+#[test]
+fn another_proxys_edit_is_audited_and_a_user_made_anew_loses_its_connections() {
+    let store = Server::start(Kind::Valkey91);
+    let fleet = Fleet::start(&store.address());
+    let mut ann = fleet.proxies[0].login("ann", "secret");
+    append_edit(&store, 2, "deluser resetchannels ann");
+    append_edit(&store, 3, "setuser resetchannels ann on nopass %25R~a +get");
+    ann.is_closed();
+    fleet.proxies[0].wait_for_log(r#""change":"revision 2 from the policy store: deluser ann""#);
+    fleet.proxies[0].wait_for_log("setuser ann on nopass %R~a +get");
+}
+
+#[test]
+fn an_edit_means_the_same_whatever_a_proxys_settings_and_upstream() {
+    let store = Server::start(Kind::Valkey91);
+    let mut fleet = Fleet::start(&store.address());
+    let open = fleet
+        .member()
+        .flag("acl-pubsub-default", "allchannels")
+        .start();
+    open.client().ok("ACL SETUSER wide on (+publish)");
+    fleet.proxies[0]
+        .client()
+        .ok("ACL SETUSER narrow on (+publish)");
+    // As from a proxy whose upstream has that module.
+    append_edit(&store, 4, "setuser resetchannels docs +json.get");
+    fleet.proxies.extend([open, fleet.member().start()]);
+    fleet.wait_for_users(&["ann", "default", "docs", "narrow", "wide"]);
+    fleet.wait_until_agreed();
+    for proxy in &fleet.proxies {
+        let channels = |user| {
+            proxy
+                .client()
+                .call(["ACL", "GETUSER", user])
+                .field("channels")
+                .text()
+        };
+        assert_eq!([channels("wide"), channels("narrow")], ["&*", ""]);
+    }
+}
+
+#[test]
+fn the_digest_depends_on_the_policy_and_not_on_its_history() {
+    let store = Server::start(Kind::Valkey91);
+    let proxy = &Fleet::start(&store.address());
+    let (proxy, digest) = (&proxy.proxies[0], |proxy| standing(proxy)[2].clone());
+    let (mut admin, mut seen) = (proxy.client(), vec![digest(proxy)]);
+    for edit in [
+        "SETROLE r +get",
+        "SETUSER bob role=r",
+        "SETUSER bob >p",
+        "SETROLE r ~k",
+    ] {
+        admin.ok(format!("ACL {edit}"));
+        assert!(!seen.contains(&digest(proxy)), "{edit}");
+        seen.push(digest(proxy));
+    }
+    let text = format!("user bob >p role=r # moved\nrole r ~k +get\n{SEED}");
+    proxy.write_policy(&text);
+    admin.ok("ACL LOAD");
+    assert_eq!(digest(proxy), seen[4]);
+    admin.is("ACL DELUSER bob bob nobody", "1");
+    admin.is("ACL DELROLE r", "1");
+    assert_eq!(digest(proxy), seen[0]);
+    proxy.write_policy(format!("{SEED}deny all to write on ~x\n"));
+    admin.ok("ACL LOAD");
+    assert!(!seen.contains(&digest(proxy)));
+}
+
+#[test]
+fn edits_cannot_grow_the_policy_beyond_its_limit() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    let member = || crate::member(&upstream, &store.address()).flag("max-policy-size", "1kb");
+    let proxy = member().policy(SEED).start();
+    let (mut admin, long) = (proxy.client(), "k".repeat(500));
+    (0..5).for_each(|_| admin.ok(format!("ACL SETUSER bob ~{long}")));
+    admin.fails(format!("ACL SETUSER eve ~{long}"), "--max-policy-size");
+    admin.is("ACL DELUSER bob", "1");
+    admin.ok(format!("ACL SETUSER eve ~{long}"));
+    assert_eq!(users_of(&member().start()), ["ann", "default", "eve"]);
 }
 
 /// Prints the time from sending a revocation until the last proxy refuses the request.
@@ -78,8 +188,9 @@ fn concurrent_changes_are_all_kept() {
         let mut admin = fleet.proxies[writer % 3].client();
         (0..20).for_each(|n| admin.ok(format!("ACL SETUSER ann ~key-{writer}-{n}")));
     });
-    assert!(stored(&store).starts_with("respgate-policy 1 121 "));
+    fleet.wait_until_agreed();
     for proxy in &fleet.proxies {
+        assert_eq!(revision(proxy), 121);
         eventually("every key is granted", || {
             let ann = proxy.client().call("ACL GETUSER ann");
             ann.field("keys").text().matches("~key-").count() == 120
@@ -135,7 +246,6 @@ fn a_file_only_seeds_until_it_is_loaded_and_save_writes_the_stores_policy() {
         saved.starts_with("# The fleet\n") && saved.contains("user eve "),
         "{saved}"
     );
-    assert_eq!(stored(&store).split_once('\n').unwrap().1, saved);
 
     newcomer.client().ok("ACL LOAD");
     fleet.wait_for_users(&["bob", "default"]);

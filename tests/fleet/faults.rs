@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::support::*;
-use crate::{Fleet, KEY, SEED, record, stored, users_of};
+use crate::{Fleet, KEY, SEED, append_edit, record, standing, stored, users_of};
 
 /// A fleet that has moved on from its seed: `ann` is gone.
 fn fleet_without_ann(store_url: &str) -> Fleet {
@@ -19,7 +19,7 @@ fn while_the_store_is_down_requests_work_and_changes_fail() {
     let fleet = Fleet::start(&store.address());
     let mut admin = fleet.proxies[0].client();
     admin.ok("ACL SETUSER bob");
-    let before = stored(&store);
+    fleet.wait_for_users(&["ann", "bob", "default"]);
 
     for stop in [|store: &mut Server| store.freeze(), Server::kill] {
         stop(&mut store);
@@ -29,7 +29,9 @@ fn while_the_store_is_down_requests_work_and_changes_fail() {
     }
     store.restart();
     let restarted = Instant::now();
-    eventually("the store is restored", || stored(&store) == before);
+    eventually("the store is restored", || {
+        stored(&store).contains("user bob")
+    });
     println!(
         "an empty store was restored {:?} after its restart",
         restarted.elapsed()
@@ -55,22 +57,27 @@ fn a_store_that_restarts_from_an_old_snapshot_revives_nobody() {
 
     fleet.proxies[1].client().ok("ACL SETUSER bob");
     fleet.wait_for_users(&["bob", "default"]);
-    assert!(!stored(&store).contains("user ann"));
+    assert_eq!(users_of(&fleet.member().start()), ["bob", "default"]);
 }
 
 #[test]
 fn an_emptied_or_damaged_store_is_restored() {
     let store = Server::start(Kind::Valkey91);
     let fleet = fleet_without_ann(&store.address());
-    let before = stored(&store);
+    store.call("FLUSHALL").is("OK");
+    let before = wait_for("the store is restored", || {
+        Some(stored(&store)).filter(|all| !all.is_empty())
+    });
+    assert!(!before.contains("\nuser ann"));
     for damage in [
-        "FLUSHALL".to_owned(),
+        format!(
+            "EVAL \"redis.call('SET', KEYS[1], redis.call('GETRANGE', KEYS[1], 0, -9))\" 1 {KEY}"
+        ),
         format!("SET {KEY} ''"),
         format!("SET {KEY} 'user ann on nopass ~* +@all'"),
         format!("APPEND {KEY} 'user ann on nopass ~* +@all'"),
         format!("SETRANGE {KEY} 18 9"),
         format!("EVAL \"redis.call('DEL', KEYS[1]) redis.call('LPUSH', KEYS[1], 1)\" 1 {KEY}"),
-        format!("SET {KEY} '{}'", record(1, SEED)),
     ] {
         assert!(!store.call(&damage).is_error());
         eventually(&format!("{damage} is undone"), || {
@@ -83,6 +90,59 @@ fn an_emptied_or_damaged_store_is_restored() {
             stored(&store) == before
         });
     }
+}
+
+#[test]
+fn edits_before_damage_are_kept() {
+    let store = Server::start(Kind::Valkey91);
+    let fleet = Fleet::start(&store.address());
+    fleet
+        .proxies
+        .iter()
+        .for_each(|proxy| proxy.signal(Signal::STOP));
+    append_edit(&store, 2, "deluser resetchannels ann");
+    store.call(["APPEND", KEY, "junk"]);
+    fleet
+        .proxies
+        .iter()
+        .for_each(|proxy| proxy.signal(Signal::CONT));
+    fleet.wait_for_users(&["default"]);
+    eventually("the junk is gone", || !stored(&store).contains("junk"));
+}
+
+#[test]
+#[ignore = "waits half a minute for a full read"]
+fn damage_in_the_middle_is_found() {
+    let store = Server::start(Kind::Valkey91);
+    let fleet = Fleet::start(&store.address());
+    fleet.proxies[0].client().ok("ACL SETUSER bob");
+    let at = stored(&store).find("user ann").unwrap();
+    store.call(format!("SETRANGE {KEY} {at} junk"));
+    std::thread::sleep(PATIENCE / 2);
+    eventually("the junk is gone", || !stored(&store).contains("junk"));
+}
+
+#[test]
+fn an_edit_that_cannot_be_applied_leaves_the_proxy_out_of_step_until_a_load() {
+    let store = Server::start(Kind::Valkey91);
+    let fleet = Fleet::start(&store.address());
+    append_edit(&store, 2, "deluser resetchannels ann");
+    append_edit(&store, 3, "setuser resetchannels eve +nosuch");
+    let (value, cause) = (
+        stored(&store),
+        "revision 3 in the policy store cannot be used",
+    );
+    for proxy in &fleet.proxies {
+        proxy.wait_for_log(cause);
+        assert_eq!(standing(proxy)[..2], ["0", "2"]);
+        assert_eq!(users_of(proxy), ["default"]);
+    }
+    let mut admin = fleet.proxies[0].client();
+    admin.fails("ACL SETUSER bob", cause);
+    assert_eq!(stored(&store), value);
+    admin.ok("ACL LOAD");
+    fleet.wait_for_users(&["ann", "default"]);
+    fleet.wait_until_agreed();
 }
 
 #[test]
@@ -100,8 +160,8 @@ fn a_record_that_cannot_be_used_is_neither_applied_nor_overwritten() {
     let mut admin = fleet.proxies[0].client();
     for (value, cause) in [
         (
-            "respgate-policy 2 from the future\n".to_owned(),
-            "is in format 2",
+            "respgate-policy 3 from the future\n".to_owned(),
+            "is in format 3",
         ),
         (
             record(9, "user eve on +nosuch\n"),
@@ -121,9 +181,10 @@ fn a_record_that_cannot_be_used_is_neither_applied_nor_overwritten() {
     fleet.wait_for_users(&["ann", "default"]);
 }
 
-#[test]
-fn the_store_may_fail_over_behind_sentinel() {
-    let group = Sentinel::with(Kind::Valkey91, Some("data-secret"), Some("watch-secret"));
+for_each!([valkey_9_1 = Kind::Valkey91, redis_5_0 = Kind::Redis50]: the_store_may_fail_over_behind_sentinel);
+
+fn the_store_may_fail_over_behind_sentinel(kind: Kind) {
+    let group = Sentinel::with(kind, Some("data-secret"), Some("watch-secret"));
     let upstream = Server::start(Kind::Valkey91);
     let start = |_| {
         Proxy::to(&upstream.address())
@@ -144,7 +205,7 @@ fn the_store_may_fail_over_behind_sentinel() {
     group.fail_over();
     let promoted = Instant::now();
     eventually("a change reaches the new primary", || {
-        !admin.call("ACL SETUSER bob").is_error() && stored(&group.replica).contains("user bob")
+        !admin.call("ACL SETUSER bob").is_error() && stored(&group.replica).contains(" bob ")
     });
     println!(
         "changes worked {:?} after the store's failover",
@@ -177,6 +238,6 @@ fn the_sentinel_with_the_newest_configuration_is_believed() {
         new.calls("hello") > checks + 2
     });
     proxy.client().ok("ACL SETUSER bob");
-    assert!(stored(&new).contains("user bob"));
+    assert!(stored(&new).contains(" bob "));
     assert_eq!(stored(&old), "");
 }

@@ -16,6 +16,7 @@ struct Settings {
     /// The connections up to this number pass nothing more, and are not closed.
     silenced: usize,
     delay: Duration,
+    request_delay: Duration,
     rewrites: Vec<(String, String)>,
     is_stopped: bool,
 }
@@ -63,6 +64,10 @@ impl Endpoint {
         self.settings.lock().unwrap().delay = delay;
     }
 
+    pub fn delay_requests(&self, delay: Duration) {
+        self.settings.lock().unwrap().request_delay = delay;
+    }
+
     /// In requests that come in one piece.
     pub fn rewrite(&self, from: &str, to: &str) {
         (self.settings.lock().unwrap().rewrites).push((from.into(), to.into()));
@@ -101,7 +106,9 @@ fn relay(client: TcpStream, settings: Arc<Mutex<Settings>>) {
                 bytes.replace(from, to)
             });
             let is_silent = number <= now.silenced;
+            let delay = now.request_delay * u32::from(is_request);
             drop(now);
+            sleep(delay);
             if !is_silent && to.write_all(&bytes).is_err() {
                 break;
             }

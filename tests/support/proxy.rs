@@ -46,6 +46,7 @@ pub fn stack_with(kind: Kind, flags: &str) -> (Server, Proxy) {
 pub struct ProxyBuilder {
     flags: Vec<OsString>,
     environment: Vec<(String, String)>,
+    command: Command,
     folder: TempDir,
 }
 
@@ -84,6 +85,13 @@ impl ProxyBuilder {
         self.flag("acl-file", path)
     }
 
+    /// Runs another build.
+    pub fn program(mut self, path: &str) -> Self {
+        self.command = Command::new(path);
+        self.command.env_clear();
+        self
+    }
+
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.environment.push((name.into(), value.into()));
         self
@@ -117,7 +125,7 @@ impl ProxyBuilder {
         if !self.flags.iter().any(|flag| flag == "--listen") {
             self = self.flag("listen", "127.0.0.1:0");
         }
-        let mut command = respgate();
+        let mut command = self.command;
         command.arg("serve").args(self.flags).envs(self.environment);
         let mut process = Process::spawn(command.current_dir(&self.folder));
         process.wait_until_ready("ready to accept connections")?;
@@ -134,6 +142,7 @@ impl Proxy {
         let builder = ProxyBuilder {
             flags: Vec::new(),
             environment: Vec::new(),
+            command: respgate(),
             folder: TempDir::new().unwrap(),
         };
         builder.flag("upstream", upstream)

@@ -198,7 +198,7 @@ impl Policy {
 }
 
 /// The rule that says with a hash what this one says with a password.
-fn hashed(rule: &[u8]) -> Option<Vec<u8>> {
+pub fn hashed(rule: &[u8]) -> Option<Vec<u8>> {
     let (sign, password) = match rule {
         [b'>', password @ ..] => ('#', password),
         [b'<', password @ ..] => ('!', password),

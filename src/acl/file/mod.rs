@@ -14,7 +14,7 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 
 pub use diagnostic::Diagnostic;
-pub(super) use document::Document;
+pub(super) use document::{Document, hashed};
 pub(super) use entry::reread_user;
 pub use text::decode;
 

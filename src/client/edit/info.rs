@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::acl::Reason;
+use crate::audit::Moment;
 use crate::client::gateway::Env;
 use crate::resp::{Frame, Value};
 
@@ -96,8 +97,24 @@ fn own_section(env: &Env<'_>) -> String {
         counter("respgate_own_connections", &stats.own_connections),
         counter("respgate_upstream_errors", &stats.upstream_errors),
         counter("respgate_buffered_bytes", &stats.buffered_bytes),
+        store_fields(env).unwrap_or_default(),
     ]
     .concat()
+}
+
+fn store_fields(env: &Env<'_>) -> Option<String> {
+    let (standing, now, time) = (&env.audit().stats.standing, env.now, env.time);
+    let last = standing.confirmation()?;
+    let age = Moment { now, time }.since(last.at);
+    let fields = [
+        field("respgate_policy_store_up", u8::from(last.is_in_step)),
+        field("respgate_policy_store_format", last.format),
+        field("respgate_policy_revision", last.revision),
+        field("respgate_policy_digest", last.digest_text()),
+        field("respgate_policy_confirmed_ms_ago", age.as_millis()),
+        field("respgate_policy_stale", u8::from(standing.is_stale())),
+    ];
+    Some(fields.concat())
 }
 
 fn field(name: &str, value: impl std::fmt::Display) -> String {

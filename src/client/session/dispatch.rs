@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::{LARGEST_SHARED, Progress, Session};
 use crate::acl::{Denial, MirrorRules, Permit, Reason};
+use crate::audit::STALE;
 use crate::catalog::{ClientVerb, Command, ConnectionVerb, Flags, Reach, Relay, ServerVerb};
 use crate::catalog::{Traits, TransactionVerb, Unresolved, Verb};
 use crate::client::edit::Edit;
@@ -38,6 +39,9 @@ impl Session {
         {
             self.life.sleep_until(turn);
             return Progress::Later;
+        }
+        if env.audit().stats.standing.is_stale() && !goes_on_while_stale(resolved, request) {
+            return self.reject(named(resolved), format!("ERR {STALE}").into(), upstream);
         }
         let is_elsewhere = self.login.identity().is_some() && self.sentinel.ignores(resolved);
         if !is_elsewhere && let Some(progress) = self.ask_sentinel(resolved, request, env) {
@@ -422,6 +426,19 @@ impl Session {
             }
             (_, open) => open.is_none() && replicates(command),
         }
+    }
+}
+
+/// What touches no data, and `INFO respgate`, which says how stale. Were `MULTI` refused, the rest
+/// of its transaction could run one by one once the store is back.
+#[cold]
+fn goes_on_while_stale(resolved: Result<&Command, Unresolved<'_>>, request: Request<'_>) -> bool {
+    match resolved.map(|command| command.verb) {
+        Ok(Verb::Connection(ConnectionVerb::Quit | ConnectionVerb::Reset)) => true,
+        Ok(Verb::Transaction(TransactionVerb::Multi | TransactionVerb::Discard)) => true,
+        Ok(Verb::Server(ServerVerb::Info)) => request.count() == 2 && request.is(1, "respgate"),
+        Ok(_) => false,
+        Err(why) => why.is_http(request),
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 
 use super::Session;
+use crate::audit::STALE;
 use crate::audit::UserStats;
 use crate::catalog::{ServerVerb, Verb};
 use crate::client::commands;
@@ -259,6 +260,14 @@ impl Session {
             let request = request.clone();
             self.note_denial(&denial, (command, request.as_request(), db), env);
             self.interrupt_with(Value::Error(denial.error()));
+        }
+    }
+
+    /// While the policy is stale, nothing goes on under rights that may be gone.
+    pub fn end_standing_requests(&mut self, env: &Env<'_>) {
+        self.interrupt_with(Value::error(format!("ERR {STALE}")));
+        if self.state.gets_pushes() && !self.life.is_evicted() {
+            self.evict(env);
         }
     }
 

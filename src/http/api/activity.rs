@@ -10,8 +10,9 @@ use serde_json::{Value, json};
 
 use super::{Answer, BulkAnswer, MAX_LISTED, Parameters};
 use crate::acl::Reason;
-use crate::audit::{LogEntry, UserStats, printable};
+use crate::audit::{LogEntry, Standing, UserStats, printable};
 use crate::http::caller::Caller;
+use crate::store;
 
 /// The query of the counters. Without `search`, every user that has been seen is listed.
 #[derive(Deserialize)]
@@ -25,6 +26,7 @@ struct Activity {
     ready: bool,
     clients: u64,
     failed_logins: u64,
+    store: Option<Value>,
     totals: Counters,
     users: Vec<NamedCounters>,
 }
@@ -46,7 +48,7 @@ struct Counters {
 }
 
 pub(super) async fn stats(caller: Caller, query: Parameters<Filter>) -> BulkAnswer {
-    caller.require(super::STATS)?;
+    caller.require_even_if_stale(super::STATS)?;
     let (bulk, search) = (caller.bulk(), query?.0.search);
     let (place, most) = match search {
         Some(_) => (None, MAX_LISTED),
@@ -67,11 +69,24 @@ pub(super) async fn stats(caller: Caller, query: Parameters<Filter>) -> BulkAnsw
             ready: (caller.context().ready)(),
             clients: stats.clients.load(Relaxed),
             failed_logins: stats.all_denied.get(Reason::Auth),
+            store: describe_standing(&stats.standing),
             totals: counters(&totals),
             users,
         })
     };
     bulk.json(place, collect).await
+}
+
+fn describe_standing(standing: &Standing) -> Option<Value> {
+    let last = standing.confirmation()?;
+    Some(json!({
+        "up": last.is_in_step,
+        "format": last.format,
+        "revision": last.revision,
+        "digest": last.digest_text(),
+        "confirmed_ms_ago": store::now().since(last.at).as_millis() as u64,
+        "stale": standing.is_stale(),
+    }))
 }
 
 fn counters(user: &UserStats) -> Counters {

@@ -145,6 +145,12 @@ function tiles(stats, totals) {
     rate("Allowed per second", "allowed", "plain"),
     rate("Denied per second", "denied", "bad"),
     tile("Failed logins", number(stats.failed_logins)),
+    stats.store && [
+      tile("Policy store", stats.store.up ? "In step" : "Out of step", stats.store.up ? "good" : "bad"),
+      tile("Revision", number(stats.store.revision)),
+      tile("Digest", stats.store.digest),
+      tile("Confirmed", `${(stats.store.confirmed_ms_ago / 1000).toFixed(1)} s ago`),
+    ],
   );
 }
 

@@ -1,27 +1,28 @@
-//! The stored form of the policy: one string, so that it is always read and written whole.
+//! Format 1 of the stored policy: one string that is always read and written whole.
 //!
 //! ```text
-//! respgate-policy FORMAT REVISION WRITTEN CHECKSUM\n
+//! respgate-policy 1 REVISION WRITTEN CHECKSUM\n
 //! TEXT
 //! ```
 //!
-//! - FORMAT is 1. A proxy neither uses nor overwrites a higher one.
 //! - REVISION is 1 for the seed, and one more with each change.
 //! - WRITTEN is when the revision was made, in Unix milliseconds.
 //! - CHECKSUM is the SHA-256, in hex, of `REVISION WRITTEN\nTEXT`.
 //! - TEXT is a policy file, with hashes in place of passwords, and `resetchannels` as its default.
 
-use std::cmp::Reverse;
+use std::cmp::{Ordering, Reverse};
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::SystemTime;
 
 use bstr::ByteSlice;
 use sha2::{Digest, Sha256};
 
-use super::StoreError;
+use super::history::{Ancestry, Change, Deed, FORMAT_1_RUN, History, Stamp};
+use super::journal::{self, MAGIC};
+use crate::audit::unix_millis;
+use crate::store::StoreError;
 
-const MAGIC: &str = "respgate-policy";
-const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 1;
 
 /// One revision of the policy in the store.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,8 +35,11 @@ pub(super) struct Record {
 
 impl Record {
     pub fn after(revision: u64, text: Arc<[u8]>) -> Self {
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        Self::new(revision.saturating_add(1), now as u64, text)
+        Self::new(
+            revision.saturating_add(1),
+            unix_millis(SystemTime::now()),
+            text,
+        )
     }
 
     fn new(revision: u64, written: u64, text: Arc<[u8]>) -> Self {
@@ -52,12 +56,6 @@ impl Record {
         let (header, text) = stored.split_once_str("\n").ok_or(StoreError::Damaged)?;
         let header = header.to_str().unwrap_or_default();
         let words: Vec<_> = header.splitn(6, ' ').collect();
-        if let [MAGIC, format, ..] = words[..]
-            && let Ok(format) = format.parse()
-            && format > FORMAT
-        {
-            return Err(StoreError::NewerFormat(format));
-        }
         let number = |index: usize| words.get(index)?.parse().ok();
         let numbers = number(2).zip(number(3));
         let record = numbers.map(|(revision, written)| Self::new(revision, written, text.into()));
@@ -65,20 +63,39 @@ impl Record {
         intact.ok_or(StoreError::Damaged)
     }
 
-    pub fn encode(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         [self.header().as_bytes(), &self.text].concat()
     }
 
-    /// Whether `start` is the first `length` bytes of the stored form, or all of a shorter one.
-    pub fn starts_with(&self, start: &[u8], length: usize) -> bool {
-        let header = self.header().into_bytes();
-        header.iter().chain(&*self.text).take(length).eq(start)
+    /// The stored form, and what must stand beside it for `history` to be known from the store.
+    pub fn encode_with(&self, history: &History) -> (Vec<u8>, Option<Vec<u8>>) {
+        let (ancestry, written) = history.forgotten();
+        let beside =
+            (!ancestry.runs.is_empty()).then(|| journal::encode_ancestry(ancestry, written));
+        (self.encode(), beside)
+    }
+
+    /// All that is known of how it came about.
+    pub fn history(&self, ancestry: &Ancestry) -> History {
+        let mut history = History::default();
+        history.absorb(ancestry, self.written);
+        let (revision, run) = (self.revision, FORMAT_1_RUN);
+        history.push(Change {
+            stamp: Stamp { revision, run },
+            written: self.written,
+            deed: if revision == 1 {
+                Deed::Seed
+            } else {
+                Deed::Replace
+            },
+        });
+        history
     }
 
     /// A total order, so that all proxies settle on the same record. A store that lost data can
     /// be given one revision twice; then the one that was acknowledged first stays.
-    pub fn supersedes(&self, other: &Self) -> bool {
-        self.rank() > other.rank()
+    pub fn precedence(&self, other: &Self) -> Ordering {
+        self.rank().cmp(&other.rank())
     }
 
     fn rank(&self) -> (u64, Reverse<u64>, &str) {
@@ -117,15 +134,9 @@ mod tests {
     }
 
     #[test]
-    fn a_later_format_is_not_taken_for_damage() {
-        let decoded = Record::decode(b"respgate-policy 2 whatever\n");
-        assert!(matches!(decoded, Err(StoreError::NewerFormat(2))));
-    }
-
-    #[test]
     fn the_higher_revision_wins_and_then_the_earlier() {
-        assert!(record(2, 1).supersedes(&record(1, 9)));
-        assert!(record(1, 1).supersedes(&record(1, 9)));
-        assert!(!record(1, 1).supersedes(&record(1, 1)));
+        assert!(record(2, 1).precedence(&record(1, 9)).is_gt());
+        assert!(record(1, 1).precedence(&record(1, 9)).is_gt());
+        assert!(record(1, 1).precedence(&record(1, 1)).is_eq());
     }
 }

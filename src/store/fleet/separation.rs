@@ -5,16 +5,14 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::StoreError;
-use super::connection::Locator;
 use crate::net::{Address, Control, Dialer, Layout, Target};
+use crate::store::StoreError;
 
 const PATIENT: Duration = Duration::from_secs(3);
 /// An upstream that is frozen must not keep a running proxy from its store for long.
 const HURRIED: Duration = Duration::from_millis(300);
-const RECHECK: Duration = Duration::from_secs(3);
 
 const SAME: &str = "is the upstream itself";
 const REPLICATED: &str = "is the upstream, or replicates with it";
@@ -49,18 +47,6 @@ impl Separation {
         self.breach
             .get()
             .map_or(Ok(()), |how| Err(StoreError::Shared(how)))
-    }
-
-    /// Catches a later `REPLICAOF`, a failover, and an upstream that was down at first.
-    pub async fn keep_checking(self, locator: Locator) {
-        while self.verdict().is_ok() {
-            sleep(RECHECK).await;
-            if let Ok(address) = locator.address()
-                && let Ok(mut store) = locator.dialer.connect(&address).await
-            {
-                let _ = self.check(&address, &mut store).await;
-            }
-        }
     }
 
     pub async fn check(&self, address: &Address, store: &mut Control) -> Result<(), StoreError> {

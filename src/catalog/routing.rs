@@ -69,7 +69,10 @@ pub(super) fn classify(name: &str) -> Routing {
         | ("function", "load" | "delete" | "flush" | "restore") => (Primaries, Join::AllSucceed),
         ("wait" | "waitaof", _) => (KnownPrimaries, Join::Least),
         ("script" | "function", "kill") => (KnownPrimaries, Join::AnySucceeds),
-        ("client", "pause" | "unpause") => (KnownPrimaries, Join::AllSucceed),
+        ("client", "pause" | "unpause") | ("himport", "prepare") => {
+            (KnownPrimaries, Join::AllSucceed)
+        }
+        ("himport", "discard" | "discardall") => (KnownPrimaries, Join::Most),
         ("randomkey", _) => (LivePrimaries, Join::AnyKey),
         ("pubsub", "channels" | "shardchannels") => (LivePrimaries, Join::Union),
         // Every pattern is at one node, and some are at the others too.

@@ -248,6 +248,20 @@ fn a_condition_reads_its_key_in_the_database_that_exec_finds() {
 }
 
 #[test]
+fn over_a_cluster_conditions_and_fieldsets_reach_the_node_of_their_keys() {
+    let node = NewerServer::cluster();
+    let proxy = Proxy::to(&format!("redis+cluster://{}", node.address)).start();
+    let mut client = proxy.client();
+    let script = "EVAL \"return redis.call('incr', KEYS[1])\" 1 {a}n";
+    commit(&mut client, &["INCR {a}n", script], "EXEC NX {a}lock").is("[1 2]");
+    assert!(node.has_seen("EXEC NX {a}lock"));
+    commit(&mut client, &["INCR {a}n"], "EXEC NX {b}lock").fails("CROSSSLOT");
+    client.is("GET {a}n", "2");
+    client.ok("HIMPORT PREPARE people name");
+    client.is("HIMPORT SET h people ann", "people");
+}
+
+#[test]
 fn a_server_without_conditions_runs_nothing() {
     let (_server, proxy) = stack(Kind::Valkey91);
     let mut client = proxy.client();

@@ -26,7 +26,22 @@ pub struct NewerServer {
 
 impl NewerServer {
     pub fn start() -> NewerServer {
-        let real = Server::start(Kind::Valkey91);
+        NewerServer::before(Server::start(Kind::Valkey91))
+    }
+
+    /// A Cluster of one node, which announces the relay as its address.
+    pub fn cluster() -> NewerServer {
+        let newer = NewerServer::before(Server::with(Kind::Valkey91, "cluster-enabled yes"));
+        let ((ip, port), mut node) = (newer.address.split_once(':').unwrap(), newer.real.client());
+        node.ok(format!(
+            "CONFIG SET cluster-announce-ip {ip} cluster-announce-port {port}"
+        ));
+        node.ok("CLUSTER ADDSLOTSRANGE 0 16383");
+        node.eventually_is("GET k", "nil");
+        newer
+    }
+
+    fn before(real: Server) -> NewerServer {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let shared = Arc::new(Shared {

@@ -12,6 +12,13 @@ use crate::catalog::Catalog;
 pub struct Args {
     /// The policy file
     file: PathBuf,
+    #[command(flatten)]
+    meaning: Meaning,
+}
+
+/// The settings that change what a file means.
+#[derive(clap::Args)]
+pub(super) struct Meaning {
     /// How commands that name no key are treated
     #[arg(
         long,
@@ -21,13 +28,6 @@ pub struct Args {
         default_value_t
     )]
     isolation: Isolation,
-    #[command(flatten)]
-    channels: ChannelDefault,
-}
-
-/// The one setting that changes what a file means.
-#[derive(clap::Args)]
-pub(super) struct ChannelDefault {
     /// The channels that a new user or selector starts with
     #[arg(
         long,
@@ -39,9 +39,10 @@ pub(super) struct ChannelDefault {
     acl_pubsub_default: String,
 }
 
-impl ChannelDefault {
+impl Meaning {
     pub fn settings(&self) -> Settings {
         Settings {
+            isolation: self.isolation,
             all_channels_by_default: self.acl_pubsub_default == "allchannels",
             ..Settings::default()
         }
@@ -49,11 +50,7 @@ impl ChannelDefault {
 }
 
 pub fn run(args: Args) -> ExitCode {
-    let settings = Settings {
-        isolation: args.isolation,
-        ..args.channels.settings()
-    };
-    let Some(Parsed { policy, warnings }) = load(&args.file, settings) else {
+    let Some(Parsed { policy, warnings }) = load(&args.file, args.meaning.settings()) else {
         return ExitCode::FAILURE;
     };
     report("warning", &warnings);

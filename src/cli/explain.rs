@@ -11,8 +11,8 @@ use bstr::ByteSlice;
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
 
-use super::check::{ChannelDefault, load};
-use crate::acl::{Isolation, MirrorDialect, Peer, Settings, explain};
+use super::check::{Meaning, load};
+use crate::acl::{MirrorDialect, Peer, Settings, explain};
 use crate::catalog::Catalog;
 use crate::resp::OwnedRequest;
 
@@ -43,15 +43,6 @@ pub struct Args {
     /// The client uses TLS
     #[arg(long)]
     tls: bool,
-    /// How commands that name no key are treated
-    #[arg(
-        long,
-        env = "RESPGATE_ISOLATION",
-        value_name = "MODE",
-        value_enum,
-        default_value_t
-    )]
-    isolation: Isolation,
     /// Whether scripts can run as mirror users, on Redis 7.0 or later
     #[arg(
         long,
@@ -64,7 +55,7 @@ pub struct Args {
     )]
     script_mirrors: bool,
     #[command(flatten)]
-    channels: ChannelDefault,
+    meaning: Meaning,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -75,9 +66,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> ExitCode {
     let settings = Settings {
-        isolation: args.isolation,
         mirrors: args.script_mirrors.then(assumed_dialect),
-        ..args.channels.settings()
+        ..args.meaning.settings()
     };
     let Some(parsed) = load(&args.acl_file, settings) else {
         return NO_VERDICT.into();

@@ -45,7 +45,7 @@ pub struct Succession {
 
 impl Policy {
     /// Takes over all that was compiled for `earlier` and still holds. This takes time in
-    /// proportion to the users affected, and to the size of a policy that was read anew.
+    /// proportion to the users affected, and to what the two do not share.
     pub fn succeeding(mut self, earlier: &Self) -> Succession {
         let mut users = HashSet::default();
         let (mut deleted_users, mut abandoned_namespaces) = (Vec::new(), Vec::new());
@@ -91,6 +91,23 @@ impl Policy {
                 abandoned_namespaces,
             },
         }
+    }
+
+    /// For a policy that was just read: the same, in the memory of `other` where the two are equal.
+    /// Comparing it with `other`, or with an edit of that, then costs only their differences.
+    pub fn sharing_with(mut self, other: &Self) -> Self {
+        if other.users.len() < self.users.len() / 2 {
+            return self;
+        }
+        let mut users = other.users.clone();
+        for name in differing(&other.users, &self.users) {
+            users.put(name.clone(), self.users.get(name).cloned());
+        }
+        if let Some(document) = Arc::get_mut(&mut self.document) {
+            document.share_users(&users);
+        }
+        self.users = users;
+        self
     }
 
     /// The default for channels has its effect when rules are read, and none after.

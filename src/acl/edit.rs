@@ -95,6 +95,7 @@ impl Policy {
                 count = deleted.count();
             }
         }
+        policy.is_edited = true;
         Ok(Edited { policy, count })
     }
 
@@ -156,7 +157,9 @@ impl Policy {
         for (name, user) in &edited_users {
             merged.users.put(name.clone(), user.clone());
         }
-        for (name, role) in unsaved(&self.roles, &loaded.roles, &fresh.roles) {
+        let edited_roles = unsaved(&self.roles, &loaded.roles, &fresh.roles);
+        merged.is_edited |= !edited_users.is_empty() || !edited_roles.is_empty();
+        for (name, role) in edited_roles {
             match role {
                 Some(role) => _ = merged.roles.insert(name, role),
                 None if merged.users.holders(&name).is_empty() => _ = merged.roles.remove(&name),

@@ -42,6 +42,8 @@ pub struct Policy {
     pub(super) document: Arc<Document>,
     /// Whether it began as `Policy::open`.
     pub(super) is_open: bool,
+    /// Whether it may say something else than its document.
+    pub(super) is_edited: bool,
     /// Shared by the policies that have the same catalog and settings.
     pub(super) compiler: Arc<Compiler>,
     pub(super) stamp: Stamp,
@@ -57,6 +59,7 @@ impl Policy {
             rules: Arc::default(),
             document: Arc::default(),
             is_open: false,
+            is_edited: false,
             compiler: Arc::default(),
             stamp: Stamp::unique(),
             catalog,

@@ -9,11 +9,18 @@ use tokio::task::spawn_blocking;
 
 use super::StoreError;
 use super::error::list;
-use crate::acl::{Change, Parsed, Policy, PolicyCell};
+use crate::acl::{Change, Policy, PolicyCell};
 use crate::audit::{Actor, Audit};
 
 /// Resolves once every worker has applied the policy in the cell to the connections that it affects.
 pub type Announce = Arc<dyn Fn(Change) -> BoxFuture<'static, ()> + Send + Sync>;
+
+/// A text that loads.
+pub(super) struct Accepted {
+    pub policy: Policy,
+    /// As they are logged. There may have been one for each user, too many to free on this thread.
+    warnings: String,
+}
 
 /// The policy in force, and who must hear of the next.
 #[derive(Clone)]
@@ -46,7 +53,7 @@ impl InForce {
     }
 
     /// Reads `text` with the command table and the settings that are in force.
-    pub async fn parse(&self, text: &Arc<[u8]>, name: &str) -> Result<Parsed, StoreError> {
+    pub async fn parse(&self, text: &Arc<[u8]>, name: &str) -> Result<Accepted, StoreError> {
         let all_channels = self.cell.load().settings().all_channels_by_default;
         self.parse_assuming(text, name, all_channels).await
     }
@@ -57,15 +64,18 @@ impl InForce {
         text: &Arc<[u8]>,
         name: &str,
         all_channels: bool,
-    ) -> Result<Parsed, StoreError> {
+    ) -> Result<Accepted, StoreError> {
         self.check_size(text.len())?;
         let (text, name) = (text.clone(), name.to_owned());
         let parse = move |now: &Policy| {
             let (catalog, settings) = (now.catalog(), now.settings());
             let assumed = settings.with_all_channels(all_channels);
-            let mut parsed = Policy::parse(&text, &name, catalog.clone(), assumed)?;
-            parsed.policy = parsed.policy.rebased(catalog.clone(), settings.clone());
-            Ok(parsed)
+            let parsed = Policy::parse(&text, &name, catalog.clone(), assumed)?;
+            let policy = parsed.policy.sharing_with(now);
+            Ok(Accepted {
+                policy: policy.rebased(catalog.clone(), settings.clone()),
+                warnings: list(&parsed.warnings),
+            })
         };
         self.derive(parse).await?.map_err(StoreError::Invalid)
     }
@@ -96,8 +106,8 @@ impl InForce {
 }
 
 /// Logs the warnings, and gives the policy.
-pub(super) fn with_warnings_logged(parsed: Parsed) -> Policy {
-    for warning in list(&parsed.warnings).lines() {
+pub(super) fn with_warnings_logged(parsed: Accepted) -> Policy {
+    for warning in parsed.warnings.lines() {
         tracing::warn!("{warning}");
     }
     parsed.policy

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
+use tokio::sync::Mutex;
+
 use super::StoreError;
 use super::fleet::{Fleet, NAME};
 use super::in_force::{InForce, with_warnings_logged};
@@ -36,7 +38,8 @@ impl State {
         let edited = in_force.derive(move |now| now.apply(&edit)).await?;
         let edited = edited.map_err(StoreError::Rejected)?;
         let (policy, count) = (edited.policy, edited.count);
-        let mut bound = self.size_bound.map(|bound| bound.saturating_add(growth));
+        let known = (self.size_bound).or_else(|| in_force.cell.load().size_if_unedited());
+        let mut bound = known.map(|bound| bound.saturating_add(growth));
         if growth > 0 && bound.is_none_or(|bound| bound > in_force.max_size) {
             let measured = policy.clone();
             let size = in_force.derive(move |_| measured.to_text().len()).await?;
@@ -96,15 +99,36 @@ impl State {
         Ok(true)
     }
 
-    /// `ACL SAVE`.
-    pub async fn save(&mut self, actor: &Actor) -> Result<(), StoreError> {
-        let name = self.file.as_ref().ok_or(StoreError::NoFile)?.name();
-        if let Some(fleet) = &self.fleet {
+    /// `ACL SAVE`. Edits go on while the text is made and written, and are unsaved after it. Any
+    /// other change must wait.
+    pub async fn save(state: &Mutex<Self>, actor: &Actor) -> Result<(), StoreError> {
+        let (in_force, file, fleet) = {
+            let state = state.lock().await;
+            (
+                state.in_force.clone(),
+                state.file.clone(),
+                state.fleet.clone(),
+            )
+        };
+        let mut file = file.ok_or(StoreError::NoFile)?;
+        if let Some(fleet) = &fleet {
             fleet.sync().await?;
         }
-        let text = self.in_force.derive(Policy::to_text).await?;
-        self.write(text.into(), actor, &format!("save {name}"))
-            .await
+        let text = in_force.derive(|now| now.to_text().into()).await?;
+        let saved = write(&mut file, text, &in_force).await?;
+        let summary = format!("save {}", file.name()).into_bytes();
+        let mut state = state.lock().await;
+        state.file = Some(file);
+        if fleet.is_some() {
+            (in_force.audit).policy_changed(SystemTime::now(), Some(actor), &summary);
+            return Ok(());
+        }
+        state.saved = Arc::new(saved.clone());
+        let renumbered = in_force.derive(move |now| now.keeping_unsaved(&saved, saved.clone()));
+        in_force
+            .change(renumbered.await?, Some(actor), &summary)
+            .await;
+        Ok(())
     }
 
     /// Replaces and saves the whole policy, if that is still at `version`.
@@ -118,7 +142,13 @@ impl State {
         let in_force = &self.in_force;
         let Some(fleet) = &self.fleet else {
             in_force.require_version(&version).await?;
-            return self.write(text, actor, SUMMARY).await;
+            let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
+            let policy = write(file, text, in_force).await?;
+            (self.saved, self.size_bound) = (Arc::new(policy.clone()), None);
+            in_force
+                .change(policy, Some(actor), SUMMARY.as_bytes())
+                .await;
+            return Ok(());
         };
         let policy = in_force.parse(&text, NAME).await?.policy;
         let change = (actor, SUMMARY.as_bytes());
@@ -150,28 +180,17 @@ impl State {
         };
         counter.fetch_add(1, Relaxed);
     }
+}
 
-    /// Parses `text` first: that proves that it loads, and gives rules their new line numbers.
-    async fn write(
-        &mut self,
-        text: Arc<[u8]>,
-        actor: &Actor,
-        summary: &str,
-    ) -> Result<(), StoreError> {
-        let in_force = &self.in_force;
-        let file = self.file.as_mut().ok_or(StoreError::NoFile)?;
-        let policy = in_force.parse(&text, &file.name()).await?.policy;
-        file.write(text).await?;
-        if self.fleet.is_some() {
-            (in_force.audit).policy_changed(SystemTime::now(), Some(actor), summary.as_bytes());
-            return Ok(());
-        }
-        (self.saved, self.size_bound) = (Arc::new(policy.clone()), None);
-        in_force
-            .change(policy, Some(actor), summary.as_bytes())
-            .await;
-        Ok(())
-    }
+/// Parses `text` first: that proves that it loads, and gives rules their new line numbers.
+async fn write(
+    file: &mut PolicyFile,
+    text: Arc<[u8]>,
+    in_force: &InForce,
+) -> Result<Policy, StoreError> {
+    let policy = in_force.parse(&text, &file.name()).await?.policy;
+    file.write(text).await?;
+    Ok(policy)
 }
 
 fn growth(edit: &Edit) -> usize {

@@ -32,6 +32,8 @@ pub struct WriterOptions {
 pub struct PolicyWriter {
     cell: Arc<PolicyCell>,
     state: Arc<Mutex<State>>,
+    /// Taken before `state` by all but edits, so that a save can let only those pass.
+    turn: Arc<Mutex<()>>,
     /// Edits go straight to it, so that none waits for work on the file.
     fleet: Option<Fleet>,
     /// Changes run here, so that a caller who goes away leaves none half made.
@@ -89,6 +91,7 @@ impl PolicyWriter {
         let writer = Self {
             cell,
             state: Arc::new(Mutex::new(state)),
+            turn: Arc::default(),
             fleet,
             runtime: Handle::current(),
             nudge,
@@ -120,7 +123,8 @@ impl PolicyWriter {
         let edited = match self.fleet.clone() {
             Some(fleet) => self.detached(fleet.edit(edit, actor)).await,
             None => {
-                self.run(|mut state| async move { state.edit(edit, &actor).await })
+                let state = self.state.clone();
+                self.detached(async move { state.lock().await.edit(edit, &actor).await })
                     .await
             }
         };
@@ -138,8 +142,11 @@ impl PolicyWriter {
     }
 
     pub async fn save(&self, actor: &Actor) -> Result<(), Vec<u8>> {
-        let actor = actor.clone();
-        let saved = self.run(|mut state| async move { state.save(&actor).await });
+        let (actor, writer) = (actor.clone(), self.clone());
+        let saved = self.detached(async move {
+            let _turn = writer.turn.lock().await;
+            State::save(&writer.state, &actor).await
+        });
         saved.await.map_err(StoreError::into_reply)
     }
 
@@ -147,11 +154,11 @@ impl PolicyWriter {
     /// longer `version`.
     pub async fn replace(
         &self,
-        text: Vec<u8>,
+        text: Arc<[u8]>,
         version: String,
         actor: Actor,
     ) -> Result<(), StoreError> {
-        self.run(|mut state| async move { state.replace(text.into(), version, &actor).await })
+        self.run(|mut state| async move { state.replace(text, version, &actor).await })
             .await
     }
 
@@ -191,9 +198,12 @@ impl PolicyWriter {
         T: Send + 'static,
         F: Future<Output = Result<T, StoreError>> + Send,
     {
-        let state = self.state.clone();
-        self.detached(async move { change(state.lock_owned().await).await })
-            .await
+        let (turn, state) = (self.turn.clone(), self.state.clone());
+        let task = async move {
+            let _turn = turn.lock().await;
+            change(state.lock_owned().await).await
+        };
+        self.detached(task).await
     }
 
     async fn detached<T: Send + 'static>(
@@ -210,6 +220,7 @@ impl PolicyWriter {
                 () = self.nudge.notified() => {}
             }
             watch.rested().await;
+            let _turn = self.turn.lock().await;
             let mut state = self.state.lock().await;
             match state.reload(&watch).await {
                 Ok(false) => {}

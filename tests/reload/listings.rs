@@ -1,4 +1,4 @@
-//! Listings of a large policy, which are sent in parts.
+//! Listings of a large policy, which are sent in parts, and saving it.
 
 use crate::start_with;
 use crate::support::*;
@@ -94,4 +94,25 @@ fn a_listing_that_is_not_read_counts_as_output() {
     deaf.send_all(["ACL STATS"; 60]);
     proxy.wait_for_log("larger than --client-output-buffer-limit");
     assert_eq!(proxy.client().call("ACL USERS").items().len(), USERS + 1);
+}
+
+#[test]
+fn edits_go_on_during_a_save_and_outlast_it() {
+    let (_server, proxy) = start_with(|proxy| proxy.policy(many_users()));
+    let (mut saver, mut editor, mut deleted) = (proxy.client(), proxy.client(), 0);
+    eventually("several edits are answered during one save", || {
+        let before = deleted;
+        saver.send("ACL SAVE");
+        while !saver.has_input() && deleted < before + 20 {
+            editor.is(["ACL", "DELUSER", &name(deleted)], "1");
+            deleted += 1;
+        }
+        saver.read().is("OK");
+        deleted >= before + 10
+    });
+    let left = |client: &mut Client| client.call("ACL USERS").items().len() - 1;
+    assert_eq!(left(&mut editor), USERS - deleted);
+    saver.ok("ACL SAVE");
+    saver.ok("ACL LOAD");
+    assert_eq!(left(&mut editor), USERS - deleted);
 }

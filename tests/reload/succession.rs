@@ -237,10 +237,19 @@ fn after_any_changes_clients_have_what_compiling_from_scratch_gives() {
             let (step, before) = (step(&mut random, &plain), cell.load());
             let Some(next) = step(&plain) else { continue };
             plain = next;
-            let change = cell.publish(step(&before).unwrap());
+            let change = cell.publish(match step(&before).unwrap() {
+                next if random.bool() => next.sharing_with(&before),
+                next => next,
+            });
             let policy = cell.load();
             check_what_is_forgotten(&change, &before, &policy);
             let text = String::from_utf8(plain.to_text()).unwrap();
+            assert_eq!(String::from_utf8(policy.to_text()).unwrap(), text);
+            assert!(
+                policy
+                    .size_if_unedited()
+                    .is_none_or(|size| size >= text.len())
+            );
             for client in &mut clients {
                 let who = format!(
                     "{} named {:?}, round {round}:\n{text}",

@@ -73,6 +73,15 @@ impl Document {
     pub fn size(&self) -> usize {
         self.text.len()
     }
+
+    /// Drops its own copies of the users that are among these.
+    pub fn share_users(&mut self, users: &OrdMap<Name, Arc<User>>) {
+        for (name, loaded) in &mut self.users {
+            if let Some(same) = users.get(name).filter(|user| **user == loaded.value) {
+                loaded.value = same.clone();
+            }
+        }
+    }
 }
 
 /// How the file must change to say what the policy says.
@@ -146,6 +155,14 @@ impl Policy {
             text.extend(newline);
         }
         text
+    }
+
+    /// At least the length of `to_text`, if that is still the text that was loaded.
+    pub fn size_if_unedited(&self) -> Option<usize> {
+        let is_as_read =
+            self.document.all_channels_by_default == self.settings().all_channels_by_default;
+        // The last line may lack its ending.
+        (is_as_read && !self.is_edited && !self.is_open).then(|| self.document.size() + 2)
     }
 
     /// The same lines and the same policy, with hashes in place of plain passwords.

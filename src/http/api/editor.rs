@@ -137,7 +137,7 @@ pub(super) async fn write(caller: Caller, request: Request) -> Answer {
         }
         let draft = parse(&caller, &text)?.policy.to_text_without_passwords();
         Ok((
-            as_the_file_had_it(&draft, &shown, &caller.policy.to_text()),
+            as_the_file_had_it(&draft, &shown, &caller.policy.to_text()).into(),
             version,
         ))
     };

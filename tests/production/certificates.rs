@@ -30,6 +30,9 @@ enum Trait {
     Expired,
     OnlyFor(&'static ExtendedKeyUsagePurpose),
     OnlySignsCertificates,
+    SignsNoCertificates,
+    MarkedNoCa,
+    LastCa,
     ConstrainedTo(&'static str),
     UnknownCriticalExtension,
 }
@@ -60,6 +63,9 @@ fn make(traits: &[Trait], issuer: Option<&Made>) -> Made {
             Expired => params.not_after = date_time_ymd(2001, 1, 1),
             OnlyFor(purpose) => params.extended_key_usages = vec![purpose.clone()],
             OnlySignsCertificates => params.key_usages = vec![KeyUsagePurpose::KeyCertSign],
+            SignsNoCertificates => params.key_usages = vec![KeyUsagePurpose::DigitalSignature],
+            MarkedNoCa => params.is_ca = IsCa::ExplicitNoCa,
+            LastCa => params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0)),
             ConstrainedTo(name) => {
                 params.name_constraints = Some(NameConstraints {
                     permitted_subtrees: vec![GeneralSubtree::DnsName(name.into())],
@@ -218,7 +224,12 @@ fn listening(builder: ProxyBuilder, shown: &Made, trusted: &Made) -> ProxyBuilde
 }
 
 fn whoami(proxy: &Proxy, shown: &Made, trusted: &Made) -> String {
-    let mut command = redis_cli(proxy.address().strip_prefix("tls://").unwrap());
+    let address = proxy.address();
+    whoami_at(address.strip_prefix("tls://").unwrap(), shown, trusted)
+}
+
+fn whoami_at(address: &str, shown: &Made, trusted: &Made) -> String {
+    let mut command = redis_cli(address);
     command
         .args(["--tls", "--cacert"])
         .arg(&trusted.files.cert_file);
@@ -274,6 +285,8 @@ fn a_flawed_certificate_of_the_upstream_is_refused_with_the_cause() {
         refused(&make(&[Version1], Some(issuer)), trusted, "version 1");
         refused(&make(&[MarkedCa], Some(issuer)), trusted, "CA:TRUE");
     }
+    refused(&make(&[], Some(&leaf)), &leaf, "is no authority");
+    refused(&make(&[], Some(&expired)), &expired, "has expired");
     upstream.server.client().is("GET k", "nil");
 }
 
@@ -297,6 +310,57 @@ fn a_flawed_certificate_of_a_client_is_refused_with_the_cause() {
         assert_eq!(whoami(&proxy, &shown, &root), "");
         proxy.wait_for_log(cause);
     }
+}
+
+/// Each chain starts with the certificate in the CA file, and ends with the client's.
+#[test]
+fn only_what_may_issue_for_redis_may_issue_for_the_proxy() {
+    let chains: [(&[&[Trait]], bool); 17] = [
+        (&[&[MarkedCa], &[MarkedCa], &[]], true),
+        (&[&[MarkedCa, FOR_CLIENTS], &[]], true),
+        (&[&[OnlySignsCertificates], &[]], true),
+        (&[&[Version1], &[]], true),
+        (&[&[LastCa], &[]], true),
+        (&[&[MarkedNoCa]], true),
+        (&[&[MarkedNoCa], &[]], false),
+        (&[&[], &[]], false),
+        (&[&[MarkedNoCa, Expired]], false),
+        (&[&[MarkedCa, Expired], &[]], false),
+        (&[&[MarkedCa, SignsNoCertificates], &[]], false),
+        (&[&[MarkedCa, FOR_SERVERS], &[]], false),
+        (&[&[MarkedCa, FOR_SERVERS], &[Version1]], false),
+        (&[&[MarkedCa, UnknownCriticalExtension], &[]], false),
+        (&[&[LastCa], &[MarkedCa], &[]], false),
+        (&[&[MarkedCa], &[MarkedCa, SignsNoCertificates], &[]], false),
+        (&[&[MarkedCa], &[OnlySignsCertificates]], false),
+    ];
+    let (root, upstream) = (root(), Upstream::start("tls-auth-clients yes"));
+    let (served, bundle) = (make(&[], Some(&root)), make(&[], None));
+    let read = |made: &Made| fs::read_to_string(&made.files.cert_file).unwrap();
+    let mut trusted = read(&root);
+    let clients = chains.map(|(chain, _)| {
+        let mut last = make(chain[0], None);
+        trusted += &read(&last);
+        let mut shown = String::new();
+        for traits in &chain[1..] {
+            last = make(traits, Some(&last));
+            shown = read(&last) + &shown;
+            fs::write(&last.files.cert_file, &shown).unwrap();
+        }
+        last
+    });
+    fs::write(&bundle.files.cert_file, trusted).unwrap();
+    upstream.show(&served, &bundle);
+    let proxy = listening(Proxy::to(&upstream.server.address()), &served, &bundle).start();
+    let mut wrong = Vec::new();
+    for ((chain, is_good), client) in chains.iter().zip(&clients) {
+        let redis = whoami_at(&upstream.port.address(), client, &root);
+        assert_eq!(redis == "default\n", *is_good, "Redis: {chain:?}");
+        if (whoami(&proxy, client, &root) == "localhost\n") != *is_good {
+            wrong.push(format!("{chain:?}"));
+        }
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
 }
 
 #[test]

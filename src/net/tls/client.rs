@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, SignatureScheme};
 use tokio::net::TcpStream;
@@ -160,11 +158,7 @@ impl ServerCertVerifier for ServerVerifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let authorities = &self.authorities;
-        let (roots, all) = (&authorities.roots, authorities.signatures.0.all);
-        let verdict = ParsedCertificate::try_from(der).and_then(|parsed| {
-            verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, all)
-        });
-        verdict.or_else(|refusal| authorities.reconsider(refusal, der, Holder::Server, now))?;
+        authorities.verify(der, intermediates, Holder::Server, now)?;
         names::check(der, &self.names, || {
             authorities.vouch_for_common_names(intermediates)
         })?;

@@ -16,6 +16,10 @@ pub(super) enum Flaw {
     Version1,
     #[error("is marked as an authority (CA:TRUE)")]
     MarkedAsAuthority,
+    #[error("is signed by one that is no authority, or not for a chain of this length")]
+    UnfitIssuer,
+    #[error("is signed in a way that is not supported, such as with SHA-1")]
+    UnsupportedSignature,
     #[error("has only a common name")]
     OnlyCommonName,
     #[error("is for {borne:?}, and not for {wanted:?}")]
@@ -28,6 +32,22 @@ pub(super) enum Flaw {
 impl From<Flaw> for Error {
     fn from(flaw: Flaw) -> Self {
         CertificateError::Other(OtherError(Arc::new(flaw))).into()
+    }
+}
+
+/// Picks the alert for the peer, and the words for the log.
+pub(super) fn from_webpki(error: webpki::Error) -> Error {
+    use webpki::Error::*;
+    match error {
+        UnknownIssuer => CertificateError::UnknownIssuer.into(),
+        InvalidSignatureForPublicKey => CertificateError::BadSignature.into(),
+        CertExpired { .. } => CertificateError::Expired.into(),
+        CertNotValidYet { .. } => CertificateError::NotValidYet.into(),
+        RequiredEkuNotFoundContext(_) => CertificateError::InvalidPurpose.into(),
+        EndEntityUsedAsCa | PathLenConstraintViolated => Flaw::UnfitIssuer.into(),
+        UnsupportedSignatureAlgorithmContext(_)
+        | UnsupportedSignatureAlgorithmForPublicKeyContext(_) => Flaw::UnsupportedSignature.into(),
+        other => CertificateError::Other(OtherError(Arc::new(other))).into(),
     }
 }
 
@@ -84,6 +104,13 @@ impl Setting<'_> {
             (Some(flaw @ Flaw::OnlyCommonName), _) => format!(
                 "{flaw}, which counts only under {trusted}, and without name constraints; {REISSUE}"
             ),
+            (Some(flaw @ Flaw::UnfitIssuer), _) => format!(
+                "{flaw}; have it signed by {trusted} that has basicConstraints=CA:TRUE and \
+                 keyUsage=keyCertSign"
+            ),
+            (Some(flaw @ Flaw::UnsupportedSignature), _) => format!(
+                "{flaw}; have {trusted} sign it with SHA-256 and an RSA, P-256, P-384 or Ed25519 key"
+            ),
             (Some(flaw), _) => format!(
                 "{flaw}, so it must be signed directly, with SHA-256 or better, by {trusted} that \
                  is valid and has no name constraints; add its issuer to that file, or {REISSUE}"
@@ -96,24 +123,12 @@ impl Setting<'_> {
                 "is not signed by {trusted}, or a key on the way is RSA of under 2048 bits; add its \
                  issuer to that file, or itself if it is self-signed"
             ),
-            (_, Expired | ExpiredContext { .. }) => {
-                "has expired, or its issuer's has; renew it, or check the clock".into()
-            }
-            (_, NotValidYet | NotValidYetContext { .. }) => {
-                "is not valid yet; check the clock".into()
-            }
-            (_, InvalidPurpose | InvalidPurposeContext { .. }) => format!(
-                "is not meant for a {0}; issue it again with extendedKeyUsage={0}Auth and \
+            (_, Expired) => "has expired, or its issuer's has; renew it, or check the clock".into(),
+            (_, NotValidYet) => "is not valid yet; check the clock".into(),
+            (_, InvalidPurpose) => format!(
+                "is not meant for a {0}, or its issuer is not; issue it again with extendedKeyUsage={0}Auth and \
                  keyUsage=digitalSignature",
                 self.peer
-            ),
-            (
-                _,
-                UnsupportedSignatureAlgorithmContext { .. }
-                | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
-            ) => format!(
-                "is signed in a way that is not supported, such as with SHA-1; have {trusted} sign \
-                 it with SHA-256 and an RSA, P-256, P-384 or Ed25519 key"
             ),
             (_, other) => format!("cannot be verified by {trusted} ({other}); {REISSUE}"),
         }

@@ -57,10 +57,8 @@ impl Recipe for TlsOptions {
             }
             (wanted, Some(file)) => {
                 let authorities = Authorities::from_file(file, contents)?;
-                let roots = authorities.roots.clone();
-                let web = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
                 Arc::new(ClientVerifier {
-                    web: web.map_err(|error| file.unusable(error))?,
+                    subjects: authorities.roots.subjects(),
                     authorities,
                     is_mandatory: wanted == ClientCertificates::Required,
                 })
@@ -104,7 +102,7 @@ impl ServerTls {
 
 #[derive(Debug)]
 struct ClientVerifier {
-    web: Arc<dyn ClientCertVerifier>,
+    subjects: Vec<DistinguishedName>,
     authorities: Authorities,
     is_mandatory: bool,
 }
@@ -115,7 +113,7 @@ impl ClientCertVerifier for ClientVerifier {
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
-        self.web.root_hint_subjects()
+        &self.subjects
     }
 
     fn verify_client_cert(
@@ -124,9 +122,7 @@ impl ClientCertVerifier for ClientVerifier {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        if let Err(refusal) = self.web.verify_client_cert(der, intermediates, now) {
-            (self.authorities).reconsider(refusal, der, Holder::Client, now)?;
-        }
+        (self.authorities).verify(der, intermediates, Holder::Client, now)?;
         Ok(ClientCertVerified::assertion())
     }
 

@@ -76,6 +76,32 @@ fn an_address_that_moves_some_time_after_the_demotion_is_followed_without_a_writ
     assert_eq!(proxy.metric("upstream_changes_total{what=\"role\"}"), 2.0);
 }
 
+#[test]
+fn links_made_while_the_old_server_could_not_be_surveyed_move_too() {
+    let old = Server::with(Kind::Redis70, "busy-reply-threshold 10");
+    let new = Server::start(Kind::Redis70);
+    let endpoint = Endpoint::to(&old.address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let (mut admin, mut looper) = (old.client(), old.client());
+    eventually("the proxy has seen the old server", || {
+        old.calls("command|count") > 0
+    });
+    looper.send(["EVAL", "while true do end", "0"]);
+    proxy.wait_for_log("is unavailable: BUSY");
+    let before = endpoint.accepted();
+    eventually("the spares are gone", || endpoint.accepted() >= before + 3);
+    let mut client = proxy.client();
+    client.fails("SET k old", "BUSY");
+
+    endpoint.lead_to(&[&new.address()]);
+    proxy.wait_for_log(MOVED);
+    admin.ok("SCRIPT KILL");
+    eventually("writes reach the new server", || {
+        client.call("SET k new");
+        new.call("EXISTS k").to_string() == "1"
+    });
+}
+
 fn writes_follow_the_address_of_a_taciturn_host(disabled: &str) {
     let lines = (disabled.split(' ')).map(|name| format!("rename-command {name} \"\"\n"));
     let config: String = lines.collect();

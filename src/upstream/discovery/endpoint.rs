@@ -1,6 +1,7 @@
 //! Notices that the upstream's name or address has come to lead to another server. Open
 //! connections go on leading to the old one, so only new ones can tell.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -70,8 +71,8 @@ pub(super) struct Endpoint<'a> {
     upstream: &'a Upstream,
     address: &'a Address,
     server: Option<Sighting>,
-    /// When the supervisor left `server`. Later links are not the ones that lead there.
-    left_at: Instant,
+    /// When the supervisor left `server`, unless later links may lead there too.
+    left_at: Option<Instant>,
     /// The address is likely to move soon.
     was_demoted: bool,
 }
@@ -82,13 +83,25 @@ impl<'a> Endpoint<'a> {
             upstream,
             address,
             server: None,
-            left_at: Instant::now(),
+            left_at: None,
             was_demoted: false,
         }
     }
 
-    /// Takes the supervisor's new connection, and retires the links if they lead elsewhere.
-    pub async fn arrive(&mut self, control: &mut Control) -> Result<(), NetError> {
+    /// Makes the supervisor's new connection, and retires the links if they lead elsewhere.
+    pub async fn connect(&mut self) -> Result<Control, NetError> {
+        let arrival = async {
+            let mut control = self.upstream.control().await?;
+            self.arrive(&mut control).await.map(|()| control)
+        };
+        let outcome = arrival.await;
+        if outcome.as_ref().is_err_and(is_sign_of_life) {
+            self.left_at = None;
+        }
+        outcome
+    }
+
+    async fn arrive(&mut self, control: &mut Control) -> Result<(), NetError> {
         let new = Sighting::of(control).await?;
         match self.judge(&new).await {
             Verdict::Same => {}
@@ -99,7 +112,8 @@ impl<'a> Endpoint<'a> {
                     .map_or(String::new(), |peer| format!(", at {peer}"));
                 tracing::warn!("{} now leads to another server{at}", self.address);
                 self.upstream.audit.stats.count_change(Change::Server);
-                self.upstream.retire_links_before(self.left_at).await;
+                let until = self.left_at.unwrap_or_else(Instant::now);
+                self.upstream.retire_links_before(until).await;
             }
         }
         let was_primary = (self.server.as_ref()).is_some_and(|old| old.role == Some(Role::Primary));
@@ -110,7 +124,7 @@ impl<'a> Endpoint<'a> {
 
     /// `is_replica` is the last that the supervisor's connection has heard.
     pub fn leave(&mut self, is_replica: bool) {
-        self.left_at = Instant::now();
+        self.left_at = Some(Instant::now());
         if let Some(server) = self.server.as_mut().filter(|_| is_replica) {
             self.was_demoted |= server.role.replace(Role::Replica) == Some(Role::Primary);
         }
@@ -163,5 +177,14 @@ impl<'a> Endpoint<'a> {
             true => Verdict::Spread,
             false => Verdict::Moved,
         }
+    }
+}
+
+/// A server that is too busy or too full for the supervisor may still take a link.
+fn is_sign_of_life(error: &NetError) -> bool {
+    match error {
+        NetError::Refused(_) => true,
+        NetError::Connect { cause, .. } => cause.kind() == ErrorKind::Other,
+        _ => false,
     }
 }

@@ -59,10 +59,10 @@ impl Upstream {
         };
         loop {
             let watched = async {
-                let mut control = self.control().await?;
-                if let Some(endpoint) = &mut endpoint {
-                    endpoint.arrive(&mut control).await?;
-                }
+                let mut control = match &mut endpoint {
+                    Some(endpoint) => endpoint.connect().await?,
+                    None => self.control().await?,
+                };
                 let heard = (self.watch(&mut control, endpoint.as_ref(), &mut last, &adopt)).await;
                 if let Some(endpoint) = &mut endpoint {
                     endpoint.leave(matches!(&heard, Ok(Some(facts)) if facts.is_replica()));

@@ -154,3 +154,51 @@ fn client_unblock_is_answered_only_when_the_client_can_take_nothing_more() {
     server.client().is("RPUSH jobs one", "1");
     worker.read().is("nil");
 }
+
+/// Redis 5 logs a connection out when it refuses a password.
+#[test]
+fn a_password_that_the_file_has_before_the_server_is_tried_again() {
+    for kind in [Kind::Redis50, Kind::Redis70] {
+        let server = Server::start(kind);
+        let mut admin = server.client();
+        admin.ok("CONFIG SET requirepass first");
+        admin.ok("AUTH first");
+        let proxy = Proxy::to(&server.address())
+            .file_flag("upstream-password-file", "first\n")
+            .start();
+        let mut client = proxy.client();
+        client.ok("SELECT 2");
+        client.ok("SET k v");
+        let mut has_tried = || {
+            let clients = admin.call("CLIENT LIST").text();
+            let mut links = clients.lines().filter(|line| line.contains(" db=2 "));
+            links.all(|line| line.contains("cmd=auth"))
+        };
+        fs::write(proxy.path("upstream-password-file"), "second\n").unwrap();
+        eventually("the link has tried the password", &mut has_tried);
+        if kind == Kind::Redis70 {
+            client.is("GET k", "v");
+            eventually("the link has tried it again", has_tried);
+        }
+        admin.ok("CONFIG SET requirepass second");
+        client.eventually_is("GET k", "v");
+    }
+}
+
+#[test]
+fn a_dead_path_costs_one_request_and_not_one_for_each_spare() {
+    let server = Server::start(Kind::Valkey91);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = Proxy::to(&endpoint.address)
+        .flag("upstream-timeout", "1s")
+        .start();
+    let mut client = proxy.client();
+    client.ok("SET k v");
+    eventually("the spares are ready", || {
+        let clients = server.call("CLIENT LIST").text();
+        clients.matches("cmd=ping").count() >= 4
+    });
+    endpoint.silence_open_connections();
+    client.fails("GET k", "may have been executed");
+    client.is("GET k", "v");
+}

@@ -43,6 +43,8 @@ pub(in crate::upstream) enum Awaited {
     Setup(Setup),
     /// Of no interest.
     Ignored,
+    /// To `AUTH` with a new password.
+    Login,
     /// To `MULTI`, and then to this many commands that it queues.
     Multi(usize),
     Queued(usize),
@@ -97,8 +99,10 @@ pub(in crate::upstream) struct Link {
     pub caching: Option<OwnedRequest>,
     pub socket: Socket,
     pub opened: Instant,
-    /// The version of the proxy's password that it last logged in with.
+    /// The version of the proxy's password that it has last tried.
     pub secret: u64,
+    /// When to try that again, if it was refused.
+    pub next_login: Option<Instant>,
     pub waker: Waker,
     pub awaited: VecDeque<Awaited>,
     pub output: Buffer,
@@ -290,7 +294,7 @@ impl Awaited {
     /// How many replies it stands for, that to a lone request's fence included.
     pub fn replies(&self) -> usize {
         match self {
-            Self::Setup(_) | Self::Ignored | Self::Probe => 1,
+            Self::Setup(_) | Self::Ignored | Self::Login | Self::Probe => 1,
             Self::Multi(count) => count + 1,
             Self::Queued(count) => *count,
             Self::Replies(batch) => {

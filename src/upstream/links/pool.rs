@@ -216,6 +216,7 @@ impl Pool {
             socket,
             opened,
             secret,
+            next_login: None,
             waker: self.wakeups.waker(Source::Link(key.index)),
             awaited: Default::default(),
             output: Default::default(),
@@ -408,6 +409,9 @@ impl Pool {
             )
         };
         if link.has_requests() && !was_interrupted {
+            if let Socket::Open((_, node, _)) = &link.socket {
+                self.spares.distrust(node);
+            }
             self.upstream
                 .audit
                 .stats

@@ -429,6 +429,7 @@ impl Link {
                 }
             }
             Some(&mut Awaited::Setup(setup)) => self.take_setup(setup, frame)?,
+            Some(Awaited::Login) => self.take_login(frame, env.now)?,
             Some(Awaited::Ignored) | None => drop(self.awaited.pop_front()),
         }
         Ok(())

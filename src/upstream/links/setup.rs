@@ -1,6 +1,6 @@
 //! Puts a link in the state that a request needs: its user, database and protocol.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::link::{Awaited, Link, Setup};
 use super::receive::Failure;
@@ -10,6 +10,8 @@ use crate::upstream::Upstream;
 use crate::upstream::discovery::topology::{SLOTS, Topology};
 
 const MARKER: &str = "respgate:wait:";
+/// Between attempts with a password that the upstream does not know yet.
+const LOGIN_RETRY: Duration = Duration::from_secs(1);
 
 impl Link {
     pub fn set_up(&mut self, args: &[&[u8]], setup: Setup, now: Instant) {
@@ -94,22 +96,37 @@ impl Link {
     }
 
     /// Logs in with a new password, since some hosts close a connection whose token has run out.
-    /// If the upstream refuses it, the old login stands. Returns whether there is more to write.
+    /// Returns whether there is more to write.
     pub fn renew_login(&mut self, upstream: &Upstream, now: Instant) -> bool {
         let dialer = &upstream.options.target.dialer;
-        let must_wait = self.has_blocking_request() || self.caching.is_some();
-        if self.secret == dialer.secret_version() || must_wait {
+        // Held back behind setup, it could be overtaken by a mirror user's login, and undo that.
+        let must_wait =
+            self.pending_setup > 0 || self.has_blocking_request() || self.caching.is_some();
+        let is_due =
+            self.secret != dialer.secret_version() || self.next_login.is_some_and(|at| now >= at);
+        if !is_due || must_wait {
             return false;
         }
         let credentials = dialer.credentials();
-        self.secret = credentials.version;
+        (self.secret, self.next_login) = (credentials.version, None);
         let is_the_proxys = self.state.mirror.is_none() && !self.reader.is_streaming;
         let Some(login) = credentials.auth().filter(|_| is_the_proxys) else {
             return false;
         };
         write_command(self.sink(), &login);
-        self.wait_for(Awaited::Ignored, now);
+        self.wait_for(Awaited::Login, now);
         true
+    }
+
+    /// After a wrong password the old login stands, except on Redis 5.
+    pub fn take_login(&mut self, reply: Frame<'_>, now: Instant) -> Result<(), Failure> {
+        self.awaited.pop_front();
+        let error = reply.error().unwrap_or_default();
+        if error.starts_with(b"ERR invalid password") {
+            return Err("it refused the new password".into());
+        }
+        self.next_login = error.starts_with(b"WRONGPASS").then(|| now + LOGIN_RETRY);
+        Ok(())
     }
 
     /// `WAIT` covers only what came before its own connection's last write. So this link writes

@@ -57,6 +57,11 @@ impl Spares {
         self.stock.clear();
     }
 
+    /// What has ended a link to `node` may have ended these too, in silence.
+    pub fn distrust(&mut self, node: &Node) {
+        self.stock.retain(|spare| spare.node != *node);
+    }
+
     /// Replaces those that are taken, closed or old.
     pub fn restock(&mut self, primaries: &[Node], upstream: &Arc<Upstream>, now: Instant) {
         if !upstream.is_ready() {

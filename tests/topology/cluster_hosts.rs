@@ -27,7 +27,7 @@ fn a_plain_url_for_one_of_several_nodes_is_refused() {
 }
 
 #[test]
-fn a_plain_url_will_do_for_a_cluster_of_one() {
+fn a_plain_url_will_do_until_a_cluster_has_a_second_primary() {
     let node = Cluster::node(Kind::Valkey91, "");
     let early = Proxy::to(&node.address()).start();
     node.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
@@ -36,6 +36,12 @@ fn a_plain_url_will_do_for_a_cluster_of_one() {
     proxy
         .client()
         .pipeline(&[("SET {b} 2", "OK"), ("DBSIZE", "2")]);
+
+    let second = Cluster::node(Kind::Valkey91, "");
+    node.client().ok("CLUSTER DELSLOTS 0");
+    second.client().ok("CLUSTER ADDSLOTS 0");
+    (second.client()).ok(format!("CLUSTER MEET 127.0.0.1 {}", node.port()));
+    proxy.wait_for_log("redis+cluster://");
 }
 
 /// A host's endpoint in front of a real server: it says `cluster`, lists these primaries, and its

@@ -11,10 +11,12 @@ use super::merge::Merge;
 use super::part::{Part, Setback, State, Wrapping};
 use super::redirect::Redirect;
 use super::scripts::Supply;
-use super::split::Destination;
+use super::split::{CROSSSLOT, Destination};
 use super::taps::Taps;
 use crate::audit::UserStats;
-use crate::client::{Env, Exchange, Lane, LinkState, Session, server_has_kept};
+use crate::client::{
+    Env, Exchange, Lane, LinkState, Outgoing, Payload, Sent, Session, server_has_kept,
+};
 use crate::resp::{Frame, Protocol, Value, growth};
 use crate::upstream::Pool;
 use crate::upstream::discovery::topology::Node;
@@ -129,6 +131,31 @@ impl ClusterQueue {
     /// Whether the client can go on without one of its links.
     pub fn can_replace(&mut self, lost: LinkKey, now: Instant) -> bool {
         (self.taps.as_mut()).is_some_and(|taps| taps.on_link_lost(lost, now))
+    }
+
+    /// Whether a request is an `EXEC` that depends on a `WATCH`. Both must keep to one slot.
+    pub(super) fn check_watch(
+        &self,
+        to: &Destination,
+        merge: &Merge,
+        outgoing: &Outgoing<'_>,
+    ) -> Result<bool, Sent> {
+        let Some(watch) = self.watch.as_ref().filter(|_| outgoing.lane == Lane::Own) else {
+            return Ok(false);
+        };
+        let is_exec = matches!(outgoing.payload, Payload::Transaction(_));
+        match to {
+            Destination::Slot(slot, _)
+                if *slot != watch.slot && (is_exec || outgoing.exchange == Exchange::Watch) =>
+            {
+                Err(Sent::Refused(CROSSSLOT.into()))
+            }
+            // The script's own EXEC would end the watch.
+            _ if matches!(merge, Merge::Script) => Err(Sent::Refused(
+                "ERR over a Cluster, this script cannot run between WATCH and MULTI".into(),
+            )),
+            _ => Ok(is_exec),
+        }
     }
 
     pub fn unwatch(&mut self) {

@@ -11,7 +11,7 @@ use super::part::{Part, Setback, State, Wrapping};
 use super::queue::{ClusterQueue, Mode};
 use super::redirect::Redirect;
 use super::scripts::Scripts;
-use super::split::{CROSSSLOT, Destination, Duty, Split, cost_of, needs_every_node, split};
+use super::split::{Destination, Duty, Split, cost_of, needs_every_node, split};
 use super::streams::OpenEnds;
 use super::taps::{Taps, wanted_by};
 use crate::audit::UserStats;
@@ -38,6 +38,9 @@ const LOOK_FORGOTTEN: Duration = Duration::from_secs(1);
 const NO_SCRIPT: &[u8] = b"NOSCRIPT No matching script. Please use EVAL.";
 const LOST_PLACE: &str = "ERR the stream's slot has moved, and its last ID is not known";
 const NOT_RUN: &str = "TRYAGAIN the Cluster is changing, and the request was not executed";
+
+/// For each piece of a request. An optional one may have none.
+type Links = SmallVec<[Option<(LinkKey, Node)>; 1]>;
 
 impl LinkPicker<'_> {
     pub(in crate::upstream) fn send_to_cluster(&mut self, outgoing: &Outgoing<'_>) -> Sent {
@@ -67,7 +70,7 @@ impl LinkPicker<'_> {
             Payload::One(call) if outgoing.exchange.blocks() => OpenEnds::of(call).map(Box::new),
             _ => None,
         };
-        let is_watched = check_watch(queue, first, &merge, outgoing)?;
+        let is_watched = queue.check_watch(first, &merge, outgoing)?;
         let is_checked = scripts.as_ref().is_some_and(|one| one.check.is_some());
         let (manner, wrapping) = match merge {
             Merge::Script => (Manner::Script, Wrapping::InTransaction),
@@ -90,29 +93,7 @@ impl LinkPicker<'_> {
             return Err(Sent::Later);
         }
 
-        // Every link is found before any is written to, so that a refusal leaves nothing sent.
-        let mut links: SmallVec<[_; 1]> = SmallVec::new();
-        for (destination, _) in &pieces {
-            let watch = queue.watch.as_ref().filter(|_| is_watched);
-            let node = (watch.and_then(|watch| watch.node.clone()))
-                .or_else(|| self.node_for(destination, lane, queue))
-                .ok_or_else(|| self.no_node())?;
-            // The loss of an own link would end the client's subscriptions.
-            let lane = if destination.is_optional() {
-                Lane::Scripts
-            } else {
-                lane
-            };
-            match self.link_at(
-                &node,
-                (lane, outgoing.exchange),
-                outgoing.state,
-                outgoing.user,
-            ) {
-                Err(_) if destination.is_optional() => links.push(None),
-                link => links.push(Some((link?, node))),
-            }
-        }
+        let links = self.find_links(queue, &pieces, (lane, is_watched), outgoing)?;
         if let Some((_, home)) = &links[0] {
             self.tell_taps(queue, home, outgoing)?;
         }
@@ -158,6 +139,39 @@ impl LinkPicker<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Every link is found before any is written to, so that a refusal leaves nothing sent.
+    fn find_links(
+        &mut self,
+        queue: &mut ClusterQueue,
+        pieces: &[(Destination, Vec<u8>)],
+        (lane, is_watched): (Lane, bool),
+        outgoing: &Outgoing<'_>,
+    ) -> Result<Links, Sent> {
+        let mut links = Links::new();
+        for (destination, _) in pieces {
+            let watch = queue.watch.as_ref().filter(|_| is_watched);
+            let node = (watch.and_then(|watch| watch.node.clone()))
+                .or_else(|| self.node_for(destination, lane, queue))
+                .ok_or_else(|| self.no_node())?;
+            // The loss of an own link would end the client's subscriptions.
+            let lane = if destination.is_optional() {
+                Lane::Scripts
+            } else {
+                lane
+            };
+            match self.link_at(
+                &node,
+                (lane, outgoing.exchange),
+                outgoing.state,
+                outgoing.user,
+            ) {
+                Err(_) if destination.is_optional() => links.push(None),
+                link => links.push(Some((link?, node))),
+            }
+        }
+        Ok(links)
     }
 
     /// Sees that the topology is fit to split a request by, and returns the request's lane.
@@ -353,7 +367,8 @@ impl LinkPicker<'_> {
             Ok(false)
         };
         // A new node must have the functions, and be known to `WAIT`, before it runs anything.
-        if self.leads_to_stranger(&queue.parts[index]) && !self.has_looked(queue) {
+        let is_patient = self.now < since + PATIENCE;
+        if is_patient && self.leads_to_stranger(&queue.parts[index]) && !self.has_looked(queue) {
             return retry_at(queue, self.now + Duration::from_millis(1));
         }
         queue.look = None;
@@ -383,7 +398,7 @@ impl LinkPicker<'_> {
             return Err(Value::error(NOT_RUN));
         } else if !has_waited && (target.is_none() || part.redirects >= EAGER_REDIRECTS) {
             return match part.reply.starts_with(b"-CLUSTERDOWN") {
-                _ if self.now < since + PATIENCE => retry_at(queue, self.now + RETRY_PAUSE),
+                _ if is_patient => retry_at(queue, self.now + RETRY_PAUSE),
                 true => Err(own_reply()),
                 false => Err(Value::error(NOT_RUN)),
             };
@@ -460,30 +475,5 @@ impl LinkPicker<'_> {
                 None
             }
         }
-    }
-}
-
-/// Whether a request is an `EXEC` that depends on a `WATCH`. Both must keep to one slot.
-fn check_watch(
-    queue: &ClusterQueue,
-    to: &Destination,
-    merge: &Merge,
-    outgoing: &Outgoing<'_>,
-) -> Result<bool, Sent> {
-    let Some(watch) = queue.watch.as_ref().filter(|_| outgoing.lane == Lane::Own) else {
-        return Ok(false);
-    };
-    let is_exec = matches!(outgoing.payload, Payload::Transaction(_));
-    match to {
-        Destination::Slot(slot, _)
-            if *slot != watch.slot && (is_exec || outgoing.exchange == Exchange::Watch) =>
-        {
-            Err(Sent::Refused(CROSSSLOT.into()))
-        }
-        // The script's own EXEC would end the watch.
-        _ if matches!(merge, Merge::Script) => Err(Sent::Refused(
-            "ERR over a Cluster, this script cannot run between WATCH and MULTI".into(),
-        )),
-        _ => Ok(is_exec),
     }
 }

@@ -4,7 +4,8 @@ use redis_protocol::redis_keyslot;
 
 use super::survey::ask;
 use super::topology::{SLOTS, Topology};
-use crate::net::{Address, Control, NetError};
+use crate::client::UpstreamFacts;
+use crate::net::{Control, Layout, NetError};
 
 /// How many keys are tried where the server does not list its slots.
 const SAMPLES: usize = 16;
@@ -13,8 +14,12 @@ const SAMPLES: usize = 16;
 /// it lists. So a key of each primary is tried.
 pub(super) async fn refuse_cluster_node(
     control: &mut Control,
-    address: &Address,
+    layout: &Layout,
+    facts: &UpstreamFacts,
 ) -> Result<(), NetError> {
+    let (Layout::Single(address), "cluster") = (layout, &*facts.mode) else {
+        return Ok(());
+    };
     let slots = ask(control, &[b"CLUSTER", b"SLOTS"]).await?.ok();
     let topology = slots.and_then(|slots| Topology::of_cluster(&slots, address));
     let names = (0..SLOTS * 16).map(|n| format!("respgate:probe:{n}"));

@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::changes::report_survey;
 use super::endpoint::Endpoint;
+use super::plain_url::refuse_cluster_node;
 use super::survey::{ask, identity};
 use crate::catalog::Catalog;
 use crate::client::{Gateway, UpstreamFacts};
@@ -140,6 +141,9 @@ impl Upstream {
                     || self.separation(control).await?.is_some() != self.shares_within_users())
             {
                 break;
+            } else if beat % THOROUGH_EVERY == 0 {
+                // A Cluster may be made after its nodes have started.
+                refuse_cluster_node(control, &self.options.target.layout, known).await?;
             }
         }
         Ok(None)

@@ -56,9 +56,7 @@ impl Upstream {
         let has_resp3 = control.accepts(&[b"HELLO", b"3"]).await?;
         let mut facts = identity(control).await?;
         facts.has_resp3 = has_resp3;
-        if let (Layout::Single(address), "cluster") = (&self.options.target.layout, &*facts.mode) {
-            refuse_cluster_node(control, address).await?;
-        }
+        refuse_cluster_node(control, &self.options.target.layout, &facts).await?;
         facts.databases = count_databases(control).await?;
         let commands = ask(control, &[b"COMMAND"]).await?;
         let catalog = known.extended(&commands.as_ref().map_or(Json::Null, to_json));

@@ -36,3 +36,13 @@ pub enum NetError {
     #[error("{0}")]
     Invalid(&'static str),
 }
+
+impl NetError {
+    /// Whether something listens, but has ended a new connection, as a server at `maxclients`
+    /// does. Its words may be lost to a reset, or to TLS.
+    pub fn is_turned_away(&self) -> bool {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, Other, UnexpectedEof};
+        matches!(self, Self::Connect { cause, .. } | Self::Lost { cause, .. }
+            if matches!(cause.kind(), Other | ConnectionReset | BrokenPipe | UnexpectedEof))
+    }
+}

@@ -22,6 +22,10 @@ use crate::upstream::mirrors::script_denials::SeenDenials;
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(5);
 /// Requests wait out the backoff and then get a fresh attempt, so it stays short.
 const LONGEST_BACKOFF: Duration = Duration::from_millis(250);
+/// How long no spares are kept to a node that has turned a connection away.
+const FULL_FOR: Duration = Duration::from_secs(60);
+/// The time in which every worker gives up its spares.
+const MAKING_ROOM: Duration = Duration::from_millis(300);
 /// How long a request waits for a primary to be found.
 const PRIMARY_WAIT: Duration = Duration::from_secs(2);
 /// For the proxy's own questions, which are all quick to answer.
@@ -81,6 +85,8 @@ pub struct Upstream {
     pub(super) cluster_looks: Looks,
     /// For each node that cannot be reached: the backoff, and when it ends.
     backoffs: Mutex<HashMap<Node, (Duration, Instant)>>,
+    /// Since when each node has counted as full.
+    full_since: Mutex<HashMap<Node, Instant>>,
 }
 
 impl Upstream {
@@ -104,6 +110,7 @@ impl Upstream {
             wants_topology: Notify::new(),
             cluster_looks: Looks::new(&options.target.dialer),
             backoffs: Mutex::default(),
+            full_since: Mutex::default(),
             options,
             audit,
         }
@@ -238,7 +245,15 @@ impl Upstream {
         if let Some((_, until)) = backoff {
             tokio::time::sleep_until(until.into()).await;
         }
-        match self.dial(&node).await {
+        let mut dialled = self.dial(&node).await;
+        if dialled.as_ref().is_err_and(NetError::is_turned_away)
+            && self.options.spare_connections > 0
+            && (self.full_since(&node)).is_some_and(|since| since.elapsed() < MAKING_ROOM)
+        {
+            tokio::time::sleep(MAKING_ROOM).await;
+            dialled = self.dial(&node).await;
+        }
+        match dialled {
             Ok(stream) => {
                 self.backoffs.lock().remove(&node);
                 Ok((stream, node))
@@ -265,9 +280,21 @@ impl Upstream {
         primary.ok_or_else(|| self.fault())
     }
 
+    /// A node that is full needs the places of all workers' spares for requests.
+    pub(super) fn full_since(&self, node: &Node) -> Option<Instant> {
+        let mut all = self.full_since.lock();
+        all.retain(|_, since| since.elapsed() < FULL_FOR);
+        all.get(node).copied()
+    }
+
     pub(super) async fn dial(&self, node: &Node) -> Result<Stream, NetError> {
         let target = &self.options.target;
-        let mut control = target.dialer.connect(node).await?;
+        let mut control = target.dialer.connect(node).await.inspect_err(|error| {
+            if error.is_turned_away() {
+                let mut all = self.full_since.lock();
+                all.entry(node.clone()).or_insert_with(Instant::now);
+            }
+        })?;
         if matches!(target.layout, Layout::Sentinel(_))
             && Role::of(&mut control).await? == Some(Role::Replica)
         {

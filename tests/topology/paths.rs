@@ -202,3 +202,21 @@ fn a_dead_path_costs_one_request_and_not_one_for_each_spare() {
     client.fails("GET k", "may have been executed");
     client.is("GET k", "v");
 }
+
+#[test]
+fn spares_make_room_on_a_server_that_is_full() {
+    let server = Server::start(Kind::Redis70);
+    let mut admin = server.client();
+    let proxy = Proxy::to(&server.address()).flag("workers", "2").start();
+    eventually("the spares are ready", || {
+        let clients = admin.call("CLIENT LIST").text();
+        clients.matches("cmd=ping").count() >= 8
+    });
+    admin.ok("CONFIG SET maxclients 10");
+    let clients = [(); 10].map(|()| proxy.client());
+    // Every second client is the same worker's, which has four spares.
+    let mut subscribers: Vec<_> = clients.into_iter().step_by(2).collect();
+    for subscriber in &mut subscribers {
+        subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    }
+}

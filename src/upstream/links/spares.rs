@@ -16,7 +16,6 @@ use crate::upstream::discovery::topology::Node;
 
 /// A path can die in silence, so a spare gets a successor after this long, and goes after twice.
 const SHELF_LIFE: Duration = Duration::from_secs(30);
-/// A server that turns connections away needs its places for requests.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
 struct Spare {
@@ -67,6 +66,7 @@ impl Spares {
         if !upstream.is_ready() {
             return self.clear();
         }
+        let has_room = |node: &Node| upstream.full_since(node).is_none();
         self.stock.retain_mut(|spare| {
             if let State::Opening(task) = &mut spare.state
                 && let Some(opened) = task.now_or_never()
@@ -78,13 +78,14 @@ impl Spares {
             }
             now < spare.opened + 2 * SHELF_LIFE
                 && primaries.contains(&spare.node)
+                && has_room(&spare.node)
                 && spare.is_fit(upstream)
         });
         if (self.failed_at).is_some_and(|at| now < at + PAUSE_AFTER_FAILURE) {
             return;
         }
         let wanted = upstream.options.spare_connections;
-        for node in primaries {
+        for node in primaries.iter().filter(|node| has_room(node)) {
             let is_young = |spare: &&Spare| spare.node == *node && now < spare.opened + SHELF_LIFE;
             for _ in self.stock.iter().filter(is_young).count()..wanted {
                 self.stock.push(Spare::open(node, upstream, now));

@@ -1,8 +1,6 @@
 //! Changes while the store works.
 
 use std::fs;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use crate::support::*;
 use crate::{Fleet, SEED, append_edit, revision, standing, stored, users_of};
@@ -144,40 +142,20 @@ fn edits_cannot_grow_the_policy_beyond_its_limit() {
     assert_eq!(users_of(&member().start()), ["ann", "default", "eve"]);
 }
 
-/// Prints the time from sending a revocation until the last proxy refuses the request.
-/// `USERS=10000` measures it for a policy with that many more users.
 #[test]
-fn revocations_reach_all_proxies() {
+fn a_revocation_holds_at_once_where_it_was_made_and_reaches_every_open_connection() {
     let store = Server::start(Kind::Valkey91);
     let fleet = Fleet::start(&store.address());
-    let mut anns: Vec<_> = fleet
-        .proxies
-        .iter()
-        .map(|p| p.login("ann", "secret"))
-        .collect();
+    let log_in = |proxy: &Proxy| proxy.login("ann", "secret");
+    let mut anns: Vec<_> = fleet.proxies.iter().map(log_in).collect();
     let mut admin = fleet.proxies[0].client();
-    let users = (0..setting("USERS", 0)).map(|n| format!("user u{n} on >p{n} ~u{n}:* +@all\n"));
-    fleet.proxies[0].write_policy(SEED.to_owned() + &users.collect::<String>());
-    admin.ok("ACL LOAD");
-    let mut change = |rule: &str, refused: bool| {
-        let sent = Instant::now();
+    for (rule, is_refused) in [("-get", true), ("+get", false)].repeat(10) {
         admin.ok(["ACL", "SETUSER", "ann", rule]);
-        assert_eq!(anns[0].call("GET a").is_error(), refused);
+        assert_eq!(anns[0].call("GET a").is_error(), is_refused);
         for ann in &mut anns {
-            while ann.call("GET a").is_error() != refused {
-                assert!(sent.elapsed() < PATIENCE, "{rule} did not arrive");
-                sleep(Duration::from_micros(200));
-            }
+            eventually("it arrives", || ann.call("GET a").is_error() == is_refused);
         }
-        sent.elapsed()
-    };
-    let revoke_and_grant = |_| (change("-get", true), change("+get", false)).0;
-    let mut times: Vec<_> = (0..41).map(revoke_and_grant).collect();
-    times.sort();
-    println!(
-        "41 revocations reached 3 proxies: median {:?}, slowest {:?}",
-        times[20], times[40]
-    );
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ use crate::{
 
 const STORED: &str = include_str!("format-1.stored");
 const LISTED: &str = include_str!("format-1.listed");
+const FAREWELL: &str = "the-policy-store-is-moving-to-format-2";
 const USERS: [&str; 5] = ["ann", "app", "bob", "default", "zoë"];
 
 fn listed(proxy: &Proxy) -> String {
@@ -31,14 +32,19 @@ fn format_1_opens_whole_and_moves_on_at_the_first_change(kind: Kind) {
     assert_eq!(metric(&fleet.proxies[0], "store_format"), 1.0);
     assert_eq!(stored(&store), STORED);
 
-    fleet.proxies[0].client().ok("ACL SETUSER new");
+    fleet.proxies[0]
+        .client()
+        .fails("ACL SETUSER new +nosuch", "Unknown command");
+    assert_eq!(stored(&store), STORED);
+    let seen = store.watch(|| fleet.proxies[0].client().ok("ACL SETUSER new"));
+    assert!(seen.concat().contains("respgate-policy 1 6 ") && seen.concat().contains(FAREWELL));
     fleet.proxies[1].client().is("ACL DELUSER new", "1");
     // What makes the release leave it alone: the first words, and a line that ends.
     assert!(stored(&store).starts_with("respgate-policy 2 "));
     fleet.proxies.push(fleet.member().policy(SEED).start());
     fleet.wait_until_agreed();
     for proxy in &fleet.proxies {
-        assert_eq!((listed(proxy), revision(proxy)), (LISTED.into(), 7));
+        assert_eq!((listed(proxy), revision(proxy)), (LISTED.into(), 8));
         proxy.login("zoë", "pässword").is("PUBLISH news 1", "0");
         proxy
             .login("bob", "changed")
@@ -67,6 +73,25 @@ fn format_1_is_followed_and_restored_as_the_release_does() {
 }
 
 #[test]
+fn a_move_that_was_cut_short_is_finished_or_undone() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    for format in ["1", "2"] {
+        store
+            .call(["SET", KEY, &record(6, &format!("{SEED}\n{FAREWELL}\n"))])
+            .is("OK");
+        let proxy = member(&upstream, &store.address())
+            .flag("policy-store-format", format)
+            .start();
+        assert_eq!(stored(&store).contains(FAREWELL), format == "2");
+        proxy.client().is("ACL DELUSER ann", "1");
+        let value = stored(&store);
+        assert!(
+            value.starts_with(&format!("respgate-policy {format} ")) && !value.contains(FAREWELL)
+        );
+    }
+}
+
+#[test]
 fn what_a_released_proxy_writes_back_undoes_no_revocation() {
     let (store, fleet) = fleet_on_format_1(Kind::Valkey91);
     fleet.proxies[0].client().is("ACL DELUSER ann", "1");
@@ -78,7 +103,7 @@ fn what_a_released_proxy_writes_back_undoes_no_revocation() {
 
     // It has also taken a change in the meantime.
     store
-        .call(["SET", KEY, &record(6, &format!("{SEED}user eve\n"))])
+        .call(["SET", KEY, &record(7, &format!("{SEED}user eve\n"))])
         .is("OK");
     fleet.wait_for_users(&["default", "eve"]);
     assert!(stored(&store).starts_with("respgate-policy 2 "));
@@ -99,7 +124,8 @@ fn one_proxy_with_the_flag_takes_the_store_back_to_format_1_and_keeps_it_there()
     assert!(stored(&store).starts_with("respgate-policy 1 4 "));
     fleet.proxies[0].client().ok("ACL SETUSER eve");
     eventually("it is in format 1 again", || {
-        stored(&store).starts_with("respgate-policy 1 6 ")
+        let value = stored(&store);
+        value.starts_with("respgate-policy 1 ") && value.contains("\nuser eve ")
     });
     let value = stored(&store);
     assert!(

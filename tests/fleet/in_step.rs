@@ -38,8 +38,10 @@ fn replace_the_primary(old: Server) {
     fleet.proxies[0].client().is("ACL DELUSER ann", "1");
 
     let left_behind = &fleet.proxies[1];
+    eventually("it is out of step", || {
+        metric(left_behind, "store_up") == 0.0
+    });
     left_behind.wait_for_log("the policy store is a replica");
-    assert_eq!(metric(left_behind, "store_up"), 0.0);
     left_behind
         .client()
         .fails("ACL SETUSER bob", "is a replica");

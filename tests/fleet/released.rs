@@ -114,10 +114,19 @@ fn without_the_flag_a_released_proxy_says_that_it_is_out_of_step() {
     site.store.restart();
     assert_out_of_step(&site.store);
 
-    // The released proxy gets to an emptied store first, and even takes a change.
+    // The released proxy is alone with a store that is old, and then empty.
     new.signal(Signal::STOP);
-    site.store.call("FLUSHALL").is("OK");
-    old.client().ok("ACL SETUSER bob on");
+    let lose_all = |store: &mut Server| store.call("FLUSHALL").is("OK");
+    for lose in [Server::restart, lose_all] {
+        lose(&mut site.store);
+        old.client().fails("ACL SETUSER eve", "cannot be used");
+        assert!(stored(&site.store).starts_with("respgate-policy 1 3 "));
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        assert_eq!(metric(&old, "store_up"), 0.0);
+    }
+    // It can still publish a file there, in which the deleted user stands.
+    old.write_policy(format!("{SEED}user bob on\n"));
+    old.client().ok("ACL LOAD");
     new.signal(Signal::CONT);
     assert_out_of_step(&site.store);
     assert_eq!(

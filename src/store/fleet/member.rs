@@ -25,6 +25,8 @@ use crate::store::{StoreError, pause};
 /// The time that running proxies get to restore a store that has lost data, before it is seeded,
 /// or changed in format 1. Each tries several times within it.
 const RESTORE_WINDOW: Duration = Duration::from_secs(1);
+/// The time that proxies of release 0.1.0 get to read the last record in format 1.
+const NOTICE: Duration = Duration::from_millis(500);
 /// How long a write waits for its turn.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A merge hands this many of its faults on to the other proxies.
@@ -55,6 +57,8 @@ pub(super) struct Member {
     run: u64,
     turn: Turn,
     last_restore: Option<Instant>,
+    /// For the wish at hand, that the store is about to leave format 1.
+    has_given_notice: bool,
     /// Makes a `Wish::Compact`, while changes go on.
     compaction: Option<JoinHandle<Wish>>,
 }
@@ -68,6 +72,7 @@ impl Member {
             run: new_run(),
             turn: Turn::default(),
             last_restore: None,
+            has_given_notice: false,
             compaction: None,
         }
     }
@@ -75,6 +80,7 @@ impl Member {
     /// Leaves the store and this proxy with the same policy, and the wish fulfilled in both.
     /// Returns how many users or roles were deleted.
     pub async fn fulfil(&mut self, wish: &Wish) -> Result<usize, StoreError> {
+        self.has_given_notice = false;
         let outcome = self.persist_with(wish).await;
         self.follower.is_applying.store(false, Relaxed);
         std::mem::take(&mut self.turn)
@@ -96,9 +102,10 @@ impl Member {
         let may_overrule = matches!(wish, Wish::Replace { version: None, .. });
         while Instant::now() < deadline {
             let (reading, lack) = self.follower.look(may_overrule).await?;
-            let is_format_1 = self.follower.replica.record().is_some();
+            let record = self.follower.replica.record();
+            let is_format_1 = record.is_some();
             let must_convert = self.format == StoreFormat::One
-                && !is_format_1
+                && record.is_none_or(Record::is_farewell)
                 && self.follower.overruled().is_none();
             if lack.is_none() && !must_convert {
                 if let Wish::Nothing = wish {
@@ -149,6 +156,9 @@ impl Member {
                 if let Some(version) = version {
                     replica.in_force.require_version(version).await?;
                 }
+                if self.must_give_notice() {
+                    return self.give_notice().await.map(|()| None);
+                }
                 let mut history = replica.history().clone();
                 if let Some(overruled) = self.follower.overruled() {
                     history.absorb(&overruled.ancestry(), 0);
@@ -182,6 +192,9 @@ impl Member {
         if !edit.deletes() {
             replica.in_force.check_size(edition.measures.size_bound)?;
         }
+        if self.must_give_notice() {
+            return self.give_notice().await.map(|()| None);
+        }
         let summary = edit.summary();
         let origin = Origin::Client(actor, &summary);
         let is_written = match self.format {
@@ -194,6 +207,29 @@ impl Member {
         Ok(is_written.then_some(count))
     }
 
+    fn must_give_notice(&self) -> bool {
+        self.format == StoreFormat::Two
+            && self.follower.replica.record().is_some()
+            && self.follower.overruled().is_none()
+            && !self.has_given_notice
+    }
+
+    async fn give_notice(&mut self) -> Result<(), StoreError> {
+        let record = self.follower.replica.record();
+        if let Some(last) = record.filter(|record| !record.is_farewell()).cloned() {
+            let farewell = spawn_blocking(move || last.farewell()).await?;
+            if !self.set(&farewell.encode(), None).await? {
+                return Ok(());
+            }
+            self.follower.replica.renumber(farewell);
+        }
+        self.turn.end(&mut self.follower.store).await;
+        self.follower.is_applying.store(false, Relaxed);
+        sleep(NOTICE).await;
+        self.has_given_notice = true;
+        Ok(())
+    }
+
     async fn append(
         &mut self,
         edition: Edition,
@@ -204,7 +240,7 @@ impl Member {
         let change = Change::after(replica.history().head().revision, self.run, deed);
         let line = journal::encode_change(&change);
         if let Some(record) = replica.record() {
-            let (text, history) = (record.text.clone(), replica.history().clone());
+            let (text, history) = (record.policy_text(), replica.history().clone());
             let migrate = move || [journal::encode_snapshot(&text, &history), line].concat();
             if !self.set(&spawn_blocking(migrate).await?, None).await? {
                 return Ok(false);

@@ -9,6 +9,10 @@
 //! - WRITTEN is when the revision was made, in Unix milliseconds.
 //! - CHECKSUM is the SHA-256, in hex, of `REVISION WRITTEN\nTEXT`.
 //! - TEXT is a policy file, with hashes in place of passwords, and `resetchannels` as its default.
+//!
+//! The last record before a move to format 2 ends with a line that release 0.1.0 cannot parse. A
+//! proxy of that release keeps it as its newest, so whatever the store loses later, that proxy
+//! neither writes its outdated policy back nor finds itself in step with it.
 
 use std::cmp::{Ordering, Reverse};
 use std::sync::Arc;
@@ -23,6 +27,7 @@ use crate::audit::unix_millis;
 use crate::store::StoreError;
 
 pub(super) const FORMAT: u32 = 1;
+const FAREWELL: &[u8] = b"\nthe-policy-store-is-moving-to-format-2\n";
 
 /// One revision of the policy in the store.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,7 +35,7 @@ pub(super) struct Record {
     pub revision: u64,
     written: u64,
     checksum: String,
-    pub text: Arc<[u8]>,
+    text: Arc<[u8]>,
 }
 
 impl Record {
@@ -40,6 +45,19 @@ impl Record {
             unix_millis(SystemTime::now()),
             text,
         )
+    }
+
+    /// The same policy, as the last record in this format.
+    pub fn farewell(&self) -> Self {
+        Self::after(self.revision, [&self.text, FAREWELL].concat().into())
+    }
+
+    pub fn is_farewell(&self) -> bool {
+        self.text.ends_with(FAREWELL)
+    }
+
+    pub fn policy_text(&self) -> Arc<[u8]> {
+        (self.text.strip_suffix(FAREWELL)).map_or_else(|| self.text.clone(), Arc::from)
     }
 
     fn new(revision: u64, written: u64, text: Arc<[u8]>) -> Self {
@@ -63,15 +81,15 @@ impl Record {
         intact.ok_or(StoreError::Damaged)
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         [self.header().as_bytes(), &self.text].concat()
     }
 
     /// The stored form, and what must stand beside it for `history` to be known from the store.
     pub fn encode_with(&self, history: &History) -> (Vec<u8>, Option<Vec<u8>>) {
         let (ancestry, written) = history.forgotten();
-        let beside =
-            (!ancestry.runs.is_empty()).then(|| journal::encode_ancestry(ancestry, written));
+        let says_more = ancestry.stamps().any(|stamp| stamp.run != FORMAT_1_RUN);
+        let beside = says_more.then(|| journal::encode_ancestry(ancestry, written));
         (self.encode(), beside)
     }
 

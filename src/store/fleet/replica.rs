@@ -126,6 +126,12 @@ impl Replica {
         self.publish(edition, origin).await;
     }
 
+    /// Takes a later record of the policy that is in force.
+    pub fn renumber(&mut self, record: Record) {
+        self.history = record.history(&self.history.ancestry());
+        self.record = Some(record);
+    }
+
     /// Puts a whole policy in force.
     pub async fn replace(
         &mut self,

@@ -39,7 +39,7 @@ impl Stored {
         let is_its_own = |all: &Ancestry| all.stamps().all(|one| one.revision <= record.revision);
         let ancestry = journal::decode_ancestry(ancestry).map(|(ancestry, _)| ancestry);
         Ok(Self {
-            text: record.text.clone(),
+            text: record.policy_text(),
             log: Vec::new(),
             history: record.history(&ancestry.filter(is_its_own).unwrap_or_default()),
             record: Some(record),

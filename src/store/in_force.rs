@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bstr::ByteSlice;
 use futures_util::future::BoxFuture;
 use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
@@ -113,7 +114,17 @@ pub(super) fn with_warnings_logged(parsed: Accepted) -> Policy {
     parsed.policy
 }
 
-/// Tells one text of the policy, as `Policy::to_text_without_passwords` gives it, from another.
+/// Tells one text of the policy, as `Policy::to_text_without_passwords` gives it, from another. The
+/// order of users and roles does not count, since proxies that read different snapshots differ in it.
 pub fn version_of(text: &[u8]) -> String {
-    hex::encode(Sha256::digest(text))
+    let is_entry = |line: &&[u8]| {
+        let is_one_line = line.trim_ascii_end().find_byte(b'\r').is_none();
+        is_one_line && (line.starts_with(b"user ") || line.starts_with(b"role "))
+    };
+    let (mut entries, others): (Vec<_>, Vec<_>) = text.lines().partition(is_entry);
+    entries.sort_unstable();
+    hex::encode(Sha256::digest(bstr::join(
+        "\n",
+        others.iter().chain(&entries),
+    )))
 }

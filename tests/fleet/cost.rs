@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::support::*;
-use crate::{Fleet, KEY, SEED, metric, standing, stored, users_of};
+use crate::{Fleet, KEY, SEED, http_get, metric, standing, stored, users_of};
 
 const TURNS: &str = "respgate:policy:turns";
 
@@ -74,6 +74,14 @@ fn a_proxy_finds_its_place_behind_a_new_snapshot_and_goes_on_edit_by_edit() {
     fleet.proxies[1].signal(Signal::CONT);
     fleet.proxies[1].wait_for_log("revision 2 from the policy store: setuser bob");
     fleet.proxies[1].wait_for_log("revision 3 from the policy store: setuser eve");
+
+    // A draft from one proxy can be applied through another that began with that snapshot.
+    admin.ok("ACL SETUSER abe");
+    let drafts = [&fleet.proxies[0], &fleet.member().start()].map(|proxy| {
+        serde_json::from_str::<serde_json::Value>(&http_get(proxy, "/api/policy").1).unwrap()
+    });
+    assert_ne!(drafts[0]["text"], drafts[1]["text"]);
+    assert_eq!(drafts[0]["version"], drafts[1]["version"]);
 }
 
 #[test]

@@ -64,12 +64,24 @@ impl Follower {
         &mut self,
         may_overrule: bool,
     ) -> Result<(Reading, Option<Lack>), StoreError> {
+        let asked = pause::now();
+        let outcome = self.catch_up(may_overrule).await;
+        match (&outcome, &self.unusable) {
+            (Ok((_, None)), None) => self.replica.confirm(asked),
+            _ => self.replica.doubt(),
+        }
+        outcome
+    }
+
+    async fn catch_up(
+        &mut self,
+        may_overrule: bool,
+    ) -> Result<(Reading, Option<Lack>), StoreError> {
         self.is_applying.store(false, Relaxed);
         if let Ok(inspection) = self.inspections.try_recv() {
             self.store.renew_from(inspection.connection);
             self.bookmark.take_if(|_| inspection.found_damage);
         }
-        let asked = pause::now();
         let reading = Reading::begin(&mut self.store, self.bookmark.as_ref()).await?;
         // No edit can mend it.
         if reading.has_only_grown() && !may_overrule {
@@ -84,9 +96,6 @@ impl Follower {
         let lack = self.take_in(found).await?;
         if !may_overrule {
             self.require_usable()?;
-        }
-        if lack.is_none() && self.unusable.is_none() {
-            self.replica.confirm(asked);
         }
         Ok((reading, lack))
     }

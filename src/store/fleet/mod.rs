@@ -180,10 +180,8 @@ async fn follow(member: Arc<Mutex<Member>>, news: Arc<Notify>) {
             .await
             .err()
             .map(|e| e.to_string());
-        if problem.is_some() {
-            let standing = &member.follower.replica.in_force.audit.stats.standing;
-            standing.amend(|last| last.is_in_step = false);
-        } else if let Some(compaction) = member.finished_compaction().await
+        if problem.is_none()
+            && let Some(compaction) = member.finished_compaction().await
             && let Err(error) = member.fulfil(&compaction).await
         {
             tracing::warn!("no snapshot of the policy was stored: {error}");

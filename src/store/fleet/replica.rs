@@ -93,6 +93,12 @@ impl Replica {
         });
     }
 
+    /// Notes that the store did not answer, or holds something else.
+    pub fn doubt(&self) {
+        let standing = &self.in_force.audit.stats.standing;
+        standing.amend(|last| last.is_in_step = false);
+    }
+
     /// Puts other proxies' edits in force, up to one that cannot be applied.
     pub async fn follow(&mut self, edits: Vec<Change>) -> Result<(), StoreError> {
         // A user that is deleted and made again must lose its connections in between.

@@ -264,7 +264,11 @@ impl Upstream {
                 self.backoffs
                     .lock()
                     .insert(node, (wait, Instant::now() + wait));
-                self.suspect();
+                // A survey takes a new connection, so the supervisor would lose its place.
+                match error.is_turned_away() {
+                    true => self.wants_topology.notify_one(),
+                    false => self.suspect(),
+                }
                 Err(error.to_string())
             }
         }

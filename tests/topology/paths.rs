@@ -220,3 +220,21 @@ fn spares_make_room_on_a_server_that_is_full() {
         subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
     }
 }
+
+#[test]
+fn a_full_server_leaves_the_proxy_ready() {
+    let server = Server::start(Kind::Redis70);
+    let mut admin = server.client();
+    let proxy = Proxy::to(&server.address()).flag("spare-connections", "0");
+    let proxy = proxy.flag("http", "127.0.0.1:0").start();
+    let mut client = proxy.client();
+    client.ok("SET k v");
+    eventually("the supervisor is watching", || {
+        admin.call("CLIENT LIST").text().contains("cmd=hello")
+    });
+    admin.ok("CONFIG SET maxclients 1");
+    proxy.client().fails("BLPOP jobs 0", "was not sent");
+    std::thread::sleep(Duration::from_millis(300));
+    client.is("GET k", "v");
+    assert_eq!(proxy.metric("ready"), 1.0);
+}

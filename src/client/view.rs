@@ -108,14 +108,17 @@ impl<'a> View<'a> {
         self.login.tenancy()
     }
 
-    /// A script of the namespace.
+    /// A script of the namespace. An outdated preamble would leave a new command's keys as they are.
     pub fn script(&self, digest: &Digest) -> Option<Arc<Script>> {
         let cached = || {
-            self.tenancy()
-                .filter(|_| !self.has_flushed_scripts)?
-                .scripts
-                .lock()
-                .get(digest)
+            let tenancy = self.tenancy().filter(|_| !self.has_flushed_scripts)?;
+            let (mut cache, catalog) = (tenancy.scripts.lock(), self.env.policy.catalog());
+            let mut script = cache.get(digest)?;
+            if !script.is_current(catalog) {
+                script = Arc::new(script.renewed(catalog));
+                cache.insert(script.clone());
+            }
+            Some(script)
         };
         self.scripts.get(digest).cloned().or_else(cached)
     }

@@ -44,6 +44,29 @@ fn a_tenants_script_uses_its_own_vector_sets() {
 }
 
 #[test]
+fn a_loaded_script_of_a_namespace_meets_the_commands_that_come_later() {
+    // Only Redis 6 has `STRALGO`, which no namespace can hold. The proxy sees it after the restart.
+    let mut server = Server::start(Kind::Redis62);
+    server.client().ok("ACL SETUSER default -command");
+    let proxy = Proxy::to(&server.address()).start();
+    let mut shop = proxy.user("shop", "namespace=shop ~* +@all script=*");
+    let [reaching, plain] = [
+        "return redis.call('STRALGO', 'LCS', 'KEYS', 'private', 'private')",
+        &format!("--{}\nreturn redis.call('INCR', 'n')", ",".repeat(200)),
+    ]
+    .map(|text| shop.call(["SCRIPT", "LOAD", text]).text());
+    server.restart();
+    server.client().ok("SET private secret");
+    eventually("the table has STRALGO", || {
+        let reply = shop.call("STRALGO LCS KEYS a b").to_string();
+        reply.contains("NOPERM") && shop.call("PING").to_string() == "PONG"
+    });
+    shop.fails(["EVALSHA", &reaching, "0"], "script's namespace");
+    shop.is(["EVALSHA", &plain, "0"], "1");
+    server.call("GET shop:n").is("1");
+}
+
+#[test]
 fn vector_sets_share_links() {
     let (server, proxy) = stack(Kind::Redis82);
     proxy.user("tenant", TENANT).is("VCARD t:v", "0");

@@ -2,6 +2,7 @@
 //! one script at the upstream.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use bstr::ByteSlice;
@@ -34,16 +35,22 @@ pub struct Script {
     pub real_digest: String,
     /// Of the command table that it holds.
     table_version: u64,
+    /// Where `real_text` has the client's own text.
+    own_parts: OwnParts,
 }
+
+/// The line with `#!lua`, and the rest.
+type OwnParts = [Range<usize>; 2];
 
 impl Script {
     pub fn new(digest: Digest, text: &[u8], catalog: &Catalog) -> Self {
-        let real_text = with_preamble(text, catalog);
+        let (real_text, own_parts) = with_preamble(text, catalog);
         Self {
             digest,
             real_digest: hex::encode(digest_of(&real_text)),
             real_text,
             table_version: catalog.lua_version(),
+            own_parts,
         }
     }
 
@@ -54,11 +61,18 @@ impl Script {
             real_digest: hex::encode(digest),
             real_text: text.into(),
             table_version: 0,
+            own_parts: [0..0, 0..text.len()],
         }
     }
 
     pub fn is_current(&self, catalog: &Catalog) -> bool {
         self.table_version == catalog.lua_version()
+    }
+
+    /// The same script, with this table in its preamble.
+    pub fn renewed(&self, catalog: &Catalog) -> Self {
+        let parts = self.own_parts.clone().map(|part| &self.real_text[part]);
+        Self::new(self.digest, &parts.concat(), catalog)
     }
 
     pub fn footprint(&self) -> usize {
@@ -67,7 +81,7 @@ impl Script {
 }
 
 /// The preamble takes no line of its own, and follows `#!lua`, so line numbers and flags hold.
-fn with_preamble(text: &[u8], catalog: &Catalog) -> Vec<u8> {
+fn with_preamble(text: &[u8], catalog: &Catalog) -> (Vec<u8>, OwnParts) {
     static PREAMBLE: LazyLock<String> = LazyLock::new(|| {
         let lines = include_str!("preamble.lua").lines().map(str::trim);
         let code: Vec<_> = lines
@@ -79,7 +93,7 @@ fn with_preamble(text: &[u8], catalog: &Catalog) -> Vec<u8> {
         (false, _) => text.split_at(0),
         (true, Some(end)) => text.split_at(end + 1),
         // It has no code, and every server refuses it.
-        (true, None) => return text.into(),
+        (true, None) => return (text.into(), [0..text.len(), 0..0]),
     };
     let preamble = (PREAMBLE.replace("SHORTCUTS", &shortcuts(body, catalog)))
         .replace("COMMANDS", &format!("'{}'", catalog.for_lua()));
@@ -98,7 +112,9 @@ fn with_preamble(text: &[u8], catalog: &Catalog) -> Vec<u8> {
     };
     let opening =
         format!("local redis = (function() {preamble} end)(){json} local server = redis;{open}");
-    [shebang, opening.as_bytes(), body, close.as_bytes()].concat()
+    let real_text = [shebang, opening.as_bytes(), body, close.as_bytes()].concat();
+    let start = shebang.len() + opening.len();
+    (real_text, [0..shebang.len(), start..start + body.len()])
 }
 
 /// A Lua table of the simple commands whose names stand in quotes in `body`, as they are spelled.

@@ -17,19 +17,19 @@ pub enum Unresolved<'a> {
     NewerForm(&'a Command),
 }
 
-impl Unresolved<'_> {
+impl<'a> Unresolved<'a> {
     /// Whether the request is a line of HTTP.
     pub fn is_http(self, request: Request<'_>) -> bool {
         matches!(self, Self::UnknownCommand) && HTTP_WORDS.iter().any(|word| request.is(0, word))
     }
 
-    /// Whether the upstream would queue the request, and find the mistake only at `EXEC`.
-    pub fn is_found_late(self, request: Request<'_>) -> bool {
+    /// The command, if the upstream would queue the request and find the mistake only at `EXEC`.
+    pub fn found_late(self, request: Request<'_>) -> Option<&'a Command> {
         match self {
-            Self::UnknownSubcommand(command) | Self::WrongArity(command) => {
-                (command.forms).upstream_admits(request.count(), Further::Mistaken)
-            }
-            Self::UnknownCommand | Self::NewerForm(_) => false,
+            Self::UnknownSubcommand(command) | Self::WrongArity(command) => (command.forms)
+                .upstream_admits(request.count(), Further::Mistaken)
+                .then_some(command),
+            Self::UnknownCommand | Self::NewerForm(_) => None,
         }
     }
 

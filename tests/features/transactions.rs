@@ -121,6 +121,38 @@ fn a_stray_watch_watches_nothing_and_a_denied_one_aborts() {
     ]);
 }
 
+#[test]
+fn a_mistake_in_a_denied_command_aborts_over_an_old_server_too() {
+    let server = Server::start(Kind::Redis62);
+    let policy = format!("{OPEN}deny user=guarded to config\n");
+    let proxy = Proxy::to(&server.address()).policy(policy).start();
+    for (user, rules, mistakes) in [
+        (
+            "limited",
+            "~* +@all -config",
+            ["CONFIG GET", "CONFIG NOSUCH"],
+        ),
+        ("guarded", "~* +@all", ["CONFIG GET", "CONFIG NOSUCH"]),
+        (
+            "shop",
+            "namespace=shop ~* +@all",
+            ["CONFIG SET k", "SCRIPT KILL x"],
+        ),
+    ] {
+        let mut client = proxy.user(user, rules);
+        for mistake in mistakes {
+            client.pipeline(&[
+                ("MULTI", "OK"),
+                (mistake, "-ERR"),
+                ("INCR n", "QUEUED"),
+                ("EXEC", "-EXECABORT"),
+            ]);
+        }
+        let reply = client.transaction(&["OBJECT ENCODING", "GET n"]);
+        reply.is("[-ERR wrong number of arguments for 'object|encoding' command nil]");
+    }
+}
+
 fn only_the_watching_client_fails(protocol: u8) {
     let (_server, proxy) = stack(Kind::Valkey91);
     let [mut watcher, mut other] = [(); 2].map(|()| proxy.client().speaking(protocol));

@@ -124,6 +124,16 @@ impl Principal {
         (self.namespace().and_then(|namespace| namespace.own(real))).unwrap_or(real)
     }
 
+    /// Whether the command itself is open to the user, whatever a request for it may touch.
+    pub fn may_call(&self, command: &Command, request: Request<'_>, db: u32) -> bool {
+        let is_beyond = self.namespace().is_some() && command.in_namespace == InNamespace::Refused;
+        let is_granted = (self.grants.iter()).any(|grant| grant.allows_call(command, request))
+            || (self.user.shadow && may_shadow(command, &self.catalog));
+        !is_beyond
+            && is_granted
+            && self.guards_pass(command, Object::Nothing, Kinds::empty(), Some(db))
+    }
+
     /// A command that no table knows may touch anything.
     pub fn decide_unknown<'r>(&self, request: Request<'r>) -> Option<Permit<'r>> {
         let mut permit = self.is_unrestricted.then(|| Permit::new(request))?;

@@ -329,7 +329,10 @@ impl Session {
             self.evict(env);
             return Progress::Done;
         }
-        if self.transaction.is_some() && why.is_found_late(request) {
+        if let Some((open, user)) = self.transaction.as_ref().zip(self.login.principal())
+            && (why.found_late(request))
+                .is_some_and(|named| user.may_call(named, request, open.db()))
+        {
             return self.queue_mistake(why.message(request));
         }
         // Redis can take `auth\0x` for `auth`.

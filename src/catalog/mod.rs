@@ -32,7 +32,7 @@ pub use reach::{Reach, Scope};
 pub use reply_names::ReplyNames;
 pub use routing::{Audience, Join, Routing, Spread};
 pub use secrets::{as_shown, is_secret_setting};
-pub use sentinel::{SentinelVerb, is_sentinel_event};
+pub use sentinel::{SentinelVerb, is_sentinel_event, may_be_sentinel_event};
 pub use table::{Catalog, Category};
 pub use touch::{Access, ChannelKind, ChannelUse, Malformed, Touch};
 pub use traits::{ScriptForm, Traits};

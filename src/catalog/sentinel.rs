@@ -40,9 +40,17 @@ impl SentinelVerb {
 
 /// Whether a channel or a pattern is one that only a Sentinel publishes on, such as `+switch-master`.
 pub fn is_sentinel_event(name: &[u8]) -> bool {
-    let mut signs = ["+", "-", "[-+]", "[+-]"].into_iter();
-    let event = signs.find_map(|sign| name.strip_prefix(sign.as_bytes()));
     let is_known = |event: &[u8]| EVENTS.split(' ').any(|known| known.as_bytes() == event);
     // node-redis leaves this one's sign out.
-    name == b"switch-master" || event.is_some_and(is_known)
+    name == b"switch-master" || without_sign(name).is_some_and(is_known)
+}
+
+/// Whether it is written like such a one, or stands for them all.
+pub fn may_be_sentinel_event(name: &[u8]) -> bool {
+    name == b"*" || without_sign(name).is_some() || is_sentinel_event(name)
+}
+
+fn without_sign(name: &[u8]) -> Option<&[u8]> {
+    let mut signs = ["+", "-", "[-+]", "[+-]"].into_iter();
+    signs.find_map(|sign| name.strip_prefix(sign.as_bytes()))
 }

@@ -5,7 +5,8 @@
 
 use super::gateway::Env;
 use crate::catalog::{ChannelKind, ClientVerb, ClusterVerb, Command, ConnectionVerb};
-use crate::catalog::{SentinelVerb, ServerVerb, Unresolved, Verb, is_sentinel_event};
+use crate::catalog::{SentinelVerb, ServerVerb, Unresolved, Verb};
+use crate::catalog::{is_sentinel_event, may_be_sentinel_event};
 use crate::resp::{Protocol, Request, Value, parse_integer};
 
 /// The release of Sentinel whose replies these are. A stranger is not told the upstream's.
@@ -72,7 +73,11 @@ impl Sentinel {
             // At the upstream, whoever may publish there could send this client anywhere.
             Standing::User => is_sentinel_event(name),
         };
-        let is_for_events = || is_listening || request.args_from(1).all(is_event);
+        let names_only_events = || {
+            inquiry.standing == Standing::Visitor || request.args_from(1).all(may_be_sentinel_event)
+        };
+        let is_for_events =
+            || names_only_events() && (is_listening || request.args_from(1).any(is_event));
         match inquiry.resolved.map(|command| command.verb) {
             Ok(Verb::Connection(ConnectionVerb::Quit | ConnectionVerb::Reset)) => {
                 self.subscriptions = Vec::new();
@@ -83,6 +88,10 @@ impl Sentinel {
                 self.has_been_asked = true;
                 Some(self.subscribe(kind, request, protocol))
             }
+            // To confirm it would lose its messages in silence.
+            Ok(Verb::Subscribe(_)) if is_listening => Some(Value::error(
+                "ERR a connection that is subscribed to a Sentinel's events takes no other channel",
+            )),
             Ok(Verb::Unsubscribe(kind @ (Plain | Pattern)))
                 if is_listening || inquiry.standing == Standing::Visitor =>
             {

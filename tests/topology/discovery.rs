@@ -116,9 +116,10 @@ fn nobody_can_forge_a_sentinels_event(protocol: u8) {
     ]
     .map(|client| client.speaking(protocol));
     for client in &mut clients {
-        client.send_all(["SUBSCRIBE +switch-master", "PSUBSCRIBE *"]);
+        client.send_all(["SUBSCRIBE +switch-master +tilt", "PSUBSCRIBE *"]);
         client.receives("subscribe +switch-master 1");
-        client.receives("psubscribe * 2");
+        client.receives("subscribe +tilt 2");
+        client.receives("psubscribe * 3");
     }
     let forged = "PUBLISH +switch-master 'mymaster 127.0.0.1 1 127.0.0.1 2'";
     for user in ["admin", "shop"] {
@@ -126,6 +127,7 @@ fn nobody_can_forge_a_sentinels_event(protocol: u8) {
     }
     for client in &mut clients {
         client.fails("GET t:k", "while subscribed");
+        client.fails("SUBSCRIBE news", "takes no other channel");
         client.is("RESET", "RESET");
         client.fails("GET t:k", "NOAUTH");
     }
@@ -154,11 +156,11 @@ fn discovery_gives_a_stranger_nothing_else() {
         ("SUBSCRIBE news", "-NOAUTH"),
         ("SUBSCRIBE +sdown", "[subscribe +sdown 1]"),
         (
-            &format!("SUBSCRIBE {}", "a".repeat(65)),
+            &format!("SUBSCRIBE {}", "+".repeat(65)),
             "-ERR the Sentinel takes",
         ),
     ]);
-    stranger.send_all((0..32).map(|n| format!("SUBSCRIBE {n}")));
+    stranger.send_all((0..32).map(|n| format!("SUBSCRIBE +{n}")));
     let replies = stranger.read_until_closed();
     assert_eq!(replies.len(), 32);
     replies[31].fails("the Sentinel takes");
@@ -239,9 +241,9 @@ fn flags_that_would_mislead_clients_are_refused() {
     }
 }
 
-/// All that `INFO` and `ROLE` say about replication, alone and in a transaction.
+/// All that `INFO` and `ROLE` say, alone and in a transaction.
 fn replication(client: &mut Client) -> String {
-    let requests = ["INFO replication", "ROLE"];
+    let requests = ["INFO", "ROLE"];
     let alone = requests.map(|request| client.call(request).text());
     let mixed = ["INFO replication", "CLIENT SETNAME a", "ROLE"];
     format!(

@@ -61,7 +61,7 @@ fn edit_section(section: &str, env: &Env<'_>) -> String {
         edited += &match name {
             "connected_clients" => field(name, stats.clients.load(Relaxed)),
             "connected_slaves" if hides_replicas => field(name, 0),
-            _ if hides_replicas && names_other_server(name) => continue,
+            _ if hides_replicas && names_a_server(name) => continue,
             _ if DENIAL_COUNTERS.iter().any(|(counter, _)| *counter == name) => continue,
             _ => format!("{line}\r\n"),
         };
@@ -72,10 +72,13 @@ fn edit_section(section: &str, env: &Env<'_>) -> String {
     edited
 }
 
-/// Whether a field is `slave0` or its like, or the address of a replica's primary.
-fn names_other_server(field: &str) -> bool {
+/// Whether a field is `slave0` or its like, or the address of the upstream or of its primary.
+fn names_a_server(field: &str) -> bool {
     let kind = field.trim_end_matches(|c: char| c.is_ascii_digit());
-    matches!(kind, "slave" | "replica" | "master_host" | "master_port")
+    matches!(
+        kind,
+        "slave" | "replica" | "listener" | "master_host" | "master_port"
+    )
 }
 
 fn own_section(env: &Env<'_>) -> String {

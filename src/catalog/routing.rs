@@ -29,6 +29,8 @@ pub enum Audience {
     KnownPrimaries,
     /// Likewise, but one that is down need not answer.
     LivePrimaries,
+    /// `Primaries`, and those that have no slot yet, which may or may not hold what is removed.
+    PrimariesAndSpares,
     /// `Primaries`, and the nodes that may take their places, if those are up.
     Nodes,
     /// `LivePrimaries`, and those nodes.
@@ -61,12 +63,16 @@ pub enum Join {
 }
 
 pub(super) fn classify(name: &str) -> Routing {
-    use Audience::{KnownPrimaries, LiveNodes, LivePrimaries, Nodes, Primaries};
+    use Audience::{
+        KnownPrimaries, LiveNodes, LivePrimaries, Nodes, Primaries, PrimariesAndSpares,
+    };
     let (audience, join) = match name.split_once('|').unwrap_or((name, "")) {
         ("keys", _) => (Primaries, Join::Union),
         ("dbsize", _) => (Primaries, Join::Sum),
-        ("flushall" | "flushdb" | "monitor", _)
-        | ("function", "load" | "delete" | "flush" | "restore") => (Primaries, Join::AllSucceed),
+        ("flushall" | "flushdb" | "monitor", _) | ("function", "load") => {
+            (Primaries, Join::AllSucceed)
+        }
+        ("function", "delete" | "flush" | "restore") => (PrimariesAndSpares, Join::AllSucceed),
         ("wait" | "waitaof", _) => (KnownPrimaries, Join::Least),
         ("script" | "function", "kill") => (KnownPrimaries, Join::AnySucceeds),
         ("client", "pause" | "unpause") | ("himport", "prepare") => {

@@ -94,6 +94,24 @@ fn notifications_follow_a_new_node_and_failovers() {
     is_heard_once(&cluster.nodes[5], "{a}");
 }
 
+#[test]
+fn a_node_that_was_busy_is_subscribed_to_afterwards() {
+    let cluster = Cluster::with(Kind::Valkey91, 3, &format!("{CONFIG}\nlua-time-limit 10"));
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (mut writer, mut listener) = (proxy.client(), proxy.client());
+    listener.call("SUBSCRIBE __keyevent@0__:expired").text();
+    let (mut spinner, mut node) = (cluster.nodes[2].client(), cluster.nodes[2].client());
+    spinner.send("EVAL 'while true do end' 0");
+    eventually("the node is busy", || node.call("PING").is_error());
+    listener.call("SUBSCRIBE __keyevent@0__:set").text();
+    node.ok("SCRIPT KILL");
+    assert!(spinner.read().is_error());
+    node.eventually_is("PUBSUB NUMSUB __keyevent@0__:set", "[__keyevent@0__:set 1]");
+    writer.eventually_is("SET {a} v", "OK");
+    listener.receives("message __keyevent@0__:set {a}");
+    listener.is_silent();
+}
+
 fn a_blocked_read_misses_no_entry_when_its_slot_moves(kind: Kind) {
     let cluster = Cluster::start(kind);
     let proxy = Proxy::to(&cluster.url()).start();

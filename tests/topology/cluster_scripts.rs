@@ -164,6 +164,84 @@ fn the_scripts_that_are_kept_are_bounded() {
     other.is(["EVALSHA", &sha1(&script(99)), "1", SPREAD[1]], "99");
 }
 
+#[test]
+fn a_namespace_keeps_a_script_that_others_push_out_of_a_node() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (mut flooder, mut shop) = (
+        proxy.client(),
+        proxy.user("shop", "namespace=shop ~* +@all"),
+    );
+    let evalsha = ["EVALSHA", &sha1("return 1"), "1", "{a}"];
+    for round in 0..3 {
+        shop.is("EVAL 'return 1' 1 {a}", "1");
+        shop.is(evalsha, "1");
+        flooder.send_all((0..520).map(|n| format!("EVAL 'return 0 -- {round} {n}' 1 {{a}}")));
+        (0..520).for_each(|_| flooder.read().is("0"));
+        shop.is(evalsha, "1");
+    }
+}
+
+#[test]
+fn a_pipeline_does_not_repeat_a_long_text_for_each_call() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (mut client, script) = (proxy.client(), counter(&"x".repeat(100_000)));
+    let digest = client.call(["SCRIPT", "LOAD", &script]).text();
+    client.send_all((0..500).map(|_| format!("EVALSHA {digest} 1 {{b}}")));
+    (1..=500).for_each(|n| client.read().is(&n.to_string()));
+    let texts = cluster.nodes[0].calls("eval");
+    assert!(texts < 50, "{texts}");
+}
+
+#[test]
+fn scripts_for_a_frozen_replica_hold_nobody_up() {
+    let cluster = Cluster::with(Kind::Valkey91, 4, "");
+    let proxy = Proxy::to(&cluster.url())
+        .flag("maxmemory-clients", "64mb")
+        .flag("upstream-timeout", "0")
+        .start();
+    // It stays listed, as it does for a while whatever this setting is.
+    proxy.client().ok("CONFIG SET cluster-node-timeout 600000");
+    cluster.nodes[3].freeze();
+    let (mut loader, script) = (proxy.client(), counter(&"x".repeat(3 << 20)));
+    for _ in 0..4 {
+        loader.is(["SCRIPT", "LOAD", &script], &sha1(&script));
+        loader.is("GET {a}", "nil");
+    }
+}
+
+#[test]
+fn a_new_primary_has_the_functions_as_they_are_now() {
+    let mut cluster = Cluster::start(Kind::Redis70);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut admin = proxy.client();
+    let new = cluster.grow("min-replicas-to-write 1");
+    admin.is(["FUNCTION", "LOAD", LIBRARY], "lib");
+    // The first copy is refused.
+    cluster.begin_move(Cluster::slot("b"), 0, new);
+    admin.is("DBSIZE", "0");
+    let mut node = cluster.nodes[new].client();
+    node.ok("CONFIG SET min-replicas-to-write 0");
+    admin.eventually_is("FCALL seven 1 {b}", "7");
+
+    // It has a copy but no slot, as also after `redis-cli --cluster add-node`.
+    for removal in ["FUNCTION DELETE lib", "FUNCTION FLUSH"] {
+        for node in &cluster.nodes {
+            (node.client()).ok(format!("CLUSTER SETSLOT {} STABLE", Cluster::slot("b")));
+        }
+        admin.ok(removal);
+        admin.is(
+            ["FUNCTION", "LOAD", &LIBRARY.replace("lib", "other")],
+            "other",
+        );
+        admin.ok("FUNCTION DELETE other");
+        cluster.begin_move(Cluster::slot("b"), 0, new);
+        admin.fails("FCALL seven 1 {b}", "Function not found");
+        admin.is(["FUNCTION", "LOAD", LIBRARY], "lib");
+    }
+}
+
 fn out_of_memory_a_script_may_delete(kind: Kind) {
     let cluster = Cluster::start(kind);
     let proxy = Proxy::to(&cluster.url()).start();

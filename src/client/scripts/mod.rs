@@ -5,6 +5,7 @@ mod cache;
 mod presence;
 mod shelf;
 mod translation;
+mod turnover;
 
 pub(super) use cache::ScriptCache;
 pub(super) use presence::Presence;

@@ -4,12 +4,13 @@
 //! node. What `EVAL` has run has gone to one, and only its own user takes it to others.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 
 use super::cache::ScriptCache;
 use super::translation::{Digest, Script};
+use super::turnover::Turnover;
 use crate::resp::Frame;
 
 /// How `EVAL` fails before the server has compiled the script, and so without keeping it.
@@ -34,7 +35,8 @@ pub fn server_has_kept(reply: Frame<'_>) -> bool {
 /// What the users outside namespaces share.
 pub struct CommonScripts {
     loaded: Mutex<ScriptCache>,
-    flushes: AtomicU64,
+    /// Of the namespaces' scripts too.
+    turnover: Turnover,
     limit: usize,
     /// What all users' own scripts may still take.
     room: Arc<AtomicUsize>,
@@ -46,7 +48,7 @@ impl CommonScripts {
         let half = || Arc::new(AtomicUsize::new(room / 2));
         Self {
             loaded: Mutex::new(ScriptCache::new(limit, half())),
-            flushes: AtomicU64::new(0),
+            turnover: Turnover::new(),
             // No user takes all the room.
             limit: limit.min(room / 8),
             room: half(),
@@ -55,7 +57,7 @@ impl CommonScripts {
 
     pub fn flush(&self) {
         self.loaded.lock().clear();
-        self.flushes.fetch_add(1, Relaxed);
+        self.turnover.end_era();
     }
 }
 
@@ -102,9 +104,14 @@ impl Shelf<'_> {
         own.or_else(|| self.user.common.loaded.lock().get(digest))
     }
 
-    /// How often the upstream has been told to forget its scripts.
-    pub fn flushes(self) -> u64 {
-        self.user.common.flushes.load(Relaxed)
+    /// Another number means that a node may have forgotten scripts.
+    pub fn era(self) -> u64 {
+        self.user.common.turnover.era()
+    }
+
+    /// For each script that a node is about to run, since it may push out another.
+    pub fn note_use(self, digest: &Digest) {
+        self.user.common.turnover.note_use(digest);
     }
 
     pub fn keep_evaluated(self, digest: Digest, text: &[u8]) {

@@ -26,8 +26,6 @@ use crate::upstream::links::link::LinkKey;
 const IDLE_PARTS: usize = 64;
 /// How much longer than the others an optional node may take.
 const GRACE: Duration = Duration::from_secs(1);
-/// How a replica says that it can do nothing for now.
-const EXCUSES: [&[u8]; 3] = [b"-LOADING", b"-MASTERDOWN", b"-BUSY"];
 const IN_DOUBT: &str = "ERR the script's reply reads like a redirect; it may have been executed";
 
 /// What the requests in the queue have in common, so that one link to each node carries them.
@@ -39,6 +37,8 @@ pub(super) struct Mode {
     pub claims: Claims,
     /// One of them holds a script's text.
     pub has_texts: bool,
+    /// The bytes of the texts that were sent in place of digests.
+    pub brought: usize,
 }
 
 /// Where a client watches keys.
@@ -191,10 +191,7 @@ impl ClusterQueue {
         let is_first_piece = matches!(part.state, State::Sent) && part.reply.is_empty();
         if is_first_piece && let Some(setback) = part.setback_in(piece) {
             return self.bounce(index, setback, piece.to_vec(), env.now);
-        } else if is_first_piece
-            && part.destination.is_optional()
-            && EXCUSES.iter().any(|excuse| piece.starts_with(excuse))
-        {
+        } else if is_first_piece && part.destination.is_excused_by(piece) {
             part.state = State::Dropped;
             return self.deliver(session, env);
         }

@@ -21,7 +21,7 @@ const MOST_SUPPLIED: usize = 4096;
 /// Servers keep the 500 scripts of `EVAL` that were used last.
 const SURELY_KEPT: usize = 256;
 
-/// A script at the other end of a link, until the next `SCRIPT FLUSH`.
+/// A script at the other end of a link, during one of the shelf's eras.
 pub(super) type Supply = (LinkKey, Digest, u64);
 
 /// The scripts that have just run over a worker's links.
@@ -127,13 +127,17 @@ impl Scripts {
             }
             if form(*call) == Some(ScriptForm::Text) {
                 let text = text_of(*call, 1, (index, spelled.len() + start - copied));
+                (text.iter()).for_each(|text| outgoing.scripts.note_use(&text.digest));
                 sent.extend(text.iter().map(|text| text.digest).filter(|_| !is_lone));
                 scripts.texts.extend(text);
-            } else if is_lone {
-                scripts.named = named(*call, start);
             } else if let Some(named) =
                 named(*call, start).filter(|one| !sent.contains(&one.digest))
             {
+                outgoing.scripts.note_use(&named.digest);
+                if is_lone {
+                    scripts.named = Some(named);
+                    break;
+                }
                 match outgoing.scripts.find(&named.digest) {
                     None => unknown.push(call.request().arg(1)),
                     Some(script) if outgoing.account.take(3 * script.real_text.len()) => {

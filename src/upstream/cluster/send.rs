@@ -33,6 +33,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(20);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// With this much of its requests and replies held, a client's further requests wait.
 const QUEUE_BACKLOG: usize = 4 << 20;
+/// With this much of scripts' texts added to its requests, a client's further `EVALSHA`s wait, and
+/// then find the scripts there.
+const MOST_BROUGHT: usize = 256 << 10;
 /// A look at the Cluster that no request has asked after for this long was for another request.
 const LOOK_FORGOTTEN: Duration = Duration::from_secs(1);
 const NO_SCRIPT: &[u8] = b"NOSCRIPT No matching script. Please use EVAL.";
@@ -84,8 +87,10 @@ impl LinkPicker<'_> {
         let named = scripts.as_ref().and_then(|one| one.named.as_ref());
         let is_admitted = |mode: &Mode| {
             // An earlier request may be about to bring the script's text.
-            let waits = mode.has_texts
-                && named.is_some_and(|one| outgoing.scripts.find(&one.digest).is_none());
+            let waits = named.is_some_and(|one| {
+                mode.brought > MOST_BROUGHT
+                    || (mode.has_texts && outgoing.scripts.find(&one.digest).is_none())
+            });
             !waits && pieces.iter().all(|(to, _)| mode.claims.admit(to, manner))
         };
         let held = open_ends.as_ref().map_or(0, |ends| ends.footprint());
@@ -109,6 +114,7 @@ impl LinkPicker<'_> {
                 epoch: self.pool.epoch,
                 claims: Claims::default(),
                 has_texts: false,
+                brought: 0,
             });
             mode.claims.add(&destination, manner);
             mode.has_texts |= scripts.as_ref().is_some_and(|one| one.has_texts());
@@ -149,8 +155,8 @@ impl LinkPicker<'_> {
         (lane, is_watched): (Lane, bool),
         outgoing: &Outgoing<'_>,
     ) -> Result<Links, Sent> {
-        let mut links = Links::new();
-        for (destination, _) in pieces {
+        let (mut links, mut optional_bytes) = (Links::new(), 0);
+        for (destination, bytes) in pieces {
             let watch = queue.watch.as_ref().filter(|_| is_watched);
             let node = (watch.and_then(|watch| watch.node.clone()))
                 .or_else(|| self.node_for(destination, lane, queue))
@@ -167,7 +173,11 @@ impl LinkPicker<'_> {
                 outgoing.state,
                 outgoing.user,
             ) {
-                Err(_) if destination.is_optional() => links.push(None),
+                link if destination.is_optional() => {
+                    optional_bytes += bytes.len();
+                    let fits = |key: &LinkKey| self.pool.can_spare(*key, optional_bytes);
+                    links.push(link.ok().filter(fits).map(|link| (link, node)));
+                }
                 link => links.push(Some((link?, node))),
             }
         }
@@ -299,11 +309,14 @@ impl LinkPicker<'_> {
         let named = part.scripts.as_ref().and_then(|one| one.named.as_ref());
         let mut text = None;
         if let Some((named, shelf)) = named.zip(shelf) {
-            let supply = (part.link, named.digest, shelf.flushes());
+            let supply = (part.link, named.digest, shelf.era());
             let is_there = self.pool.supplied_scripts.has(&supply, self.now);
             text = (!is_there).then(|| shelf.find(&named.digest)).flatten();
             text = text.filter(|script| account.take(script.real_text.len()));
             part.supply = Some(Box::new((supply, is_there)));
+        }
+        if let Some((mode, script)) = queue.mode.as_mut().zip(text.as_ref()) {
+            mode.brought += script.real_text.len();
         }
         let Some(link) = self.pool.link_for_writing(part.link) else {
             return queue.settle(index, &Value::error(NOT_RUN));

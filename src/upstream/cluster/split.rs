@@ -14,6 +14,8 @@ use crate::upstream::links::fence::Echo;
 use crate::upstream::links::framing::{Framing, encode};
 
 pub(super) const CROSSSLOT: &str = "CROSSSLOT Keys in request don't hash to the same slot";
+/// How a replica says that it can do nothing for now.
+const EXCUSES: [&[u8]; 3] = [b"-LOADING", b"-MASTERDOWN", b"-BUSY"];
 
 /// Where a part of a request must go.
 #[derive(Clone)]
@@ -31,6 +33,8 @@ pub(super) enum Duty {
     Required,
     /// If it cannot answer, the others' replies will do.
     Optional,
+    /// Likewise if it gives any error.
+    Incidental,
     /// It gets the request again when all have answered, for the keys that came to it meanwhile.
     Again,
 }
@@ -139,12 +143,21 @@ pub(super) fn split(
 
 impl Destination {
     pub fn is_optional(&self) -> bool {
-        matches!(self, Self::Node(_, Duty::Optional))
+        matches!(self, Self::Node(_, Duty::Optional | Duty::Incidental))
+    }
+
+    /// Whether a reply that begins so counts as none.
+    pub fn is_excused_by(&self, reply: &[u8]) -> bool {
+        match self {
+            Self::Node(_, Duty::Optional) => EXCUSES.iter().any(|one| reply.starts_with(one)),
+            Self::Node(_, Duty::Incidental) => reply.starts_with(b"-"),
+            Self::Node(..) | Self::Slot(..) | Self::Home => false,
+        }
     }
 }
 
 fn nodes_of(audience: Audience, topology: &Topology) -> Vec<Destination> {
-    use Audience::{LiveNodes, LivePrimaries, Nodes};
+    use Audience::{LiveNodes, LivePrimaries, Nodes, PrimariesAndSpares};
     let primaries = topology.by_health().enumerate().map(|(index, node)| {
         let is_excused = matches!(audience, LivePrimaries | LiveNodes)
             && index > 0
@@ -161,7 +174,10 @@ fn nodes_of(audience: Audience, topology: &Topology) -> Vec<Destination> {
     let others = (topology.replicas.iter().chain(&topology.spares))
         .filter(|node| matches!(audience, Nodes | LiveNodes) && !topology.primaries.contains(node))
         .map(|node| (node, Duty::Optional));
-    (primaries.chain(others))
+    let spares = (topology.spares.iter())
+        .filter(|node| audience == PrimariesAndSpares && !topology.primaries.contains(node))
+        .map(|node| (node, Duty::Incidental));
+    (primaries.chain(others).chain(spares))
         .map(|(node, duty)| Destination::Node(node.clone(), duty))
         .collect()
 }
@@ -172,7 +188,10 @@ pub(super) fn needs_every_node(payload: Payload<'_>) -> bool {
         return false;
     };
     match routing(call) {
-        Routing::Several(audience, _) => matches!(audience, Audience::Primaries | Audience::Nodes),
+        Routing::Several(audience, _) => matches!(
+            audience,
+            Audience::Primaries | Audience::PrimariesAndSpares | Audience::Nodes
+        ),
         Routing::ByCursor => call.request().arg(1) == b"0",
         Routing::ByKeys | Routing::ByChannel | Routing::BySlotNumber | Routing::Spread(_) => false,
     }

@@ -17,7 +17,7 @@ use crate::upstream::Pool;
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::links::link::LinkKey;
 
-/// How long a subscription waits for a tap, and how long after its loss one is opened again.
+/// How long a subscription waits for a tap, and how long after a failure one is tried again.
 const PATIENCE: Duration = Duration::from_secs(1);
 const CHANNEL_STARTS: [&[u8]; 3] = [b"__keyspace@", b"__keyevent@", b"__subkey"];
 /// Roughly what a name costs beyond its bytes.
@@ -46,6 +46,8 @@ struct Tap {
     /// `None` until `since` is long enough ago.
     link: Option<LinkKey>,
     unconfirmed: usize,
+    /// Its node has given an error, as a busy one does, so it may lack some subscriptions.
+    was_refused: bool,
     /// When it was lost, or began to owe confirmations.
     since: Instant,
     has_worked: bool,
@@ -95,10 +97,10 @@ impl Taps {
         self.confirmed.is_empty() && self.proposed.is_none()
     }
 
-    /// When a tap is to be opened again.
+    /// When a tap is to be tried again.
     pub fn deadline(&self) -> Option<Instant> {
-        let lost = self.taps.iter().filter(|tap| tap.link.is_none());
-        lost.map(|tap| tap.since + PATIENCE).min()
+        let failed = self.taps.iter().filter(|tap| tap.has_failed());
+        failed.map(|tap| tap.since + PATIENCE).min()
     }
 
     /// Subscribes at the taps. True once they have answered, or been waited for long enough.
@@ -170,15 +172,15 @@ impl Taps {
                 Some(index) => &mut self.taps[index],
                 None => self.taps.push_mut(Tap::new(node, now)),
             };
-            if tap.link.is_none() && (known.is_none() || now >= tap.since + PATIENCE) {
-                tap.since = now;
-                if !topology.silent.contains(node) {
+            if tap.has_failed() && (known.is_none() || now >= tap.since + PATIENCE) {
+                (tap.since, tap.was_refused) = (now, false);
+                if tap.link.is_none() && !topology.silent.contains(node) {
                     let (client, user) = (Some(self.client), Some(&self.user));
                     let key = pool.open(Some(node), Lane::Own, client, user, now);
                     tap.start(key, &self.state, pool, now);
-                    let all = self.confirmed.iter().chain(&self.proposed);
-                    all.for_each(|one| tap.send(true, one, pool, now));
                 }
+                let all = self.confirmed.iter().chain(&self.proposed);
+                all.for_each(|one| tap.send(true, one, pool, now));
             }
             let link = tap.link.and_then(|key| pool.link(key));
             self.link_bytes += link.map_or(0, |link| link.backlog());
@@ -230,6 +232,7 @@ impl Taps {
         };
         if !push.looks_unasked() {
             (tap.unconfirmed, tap.has_worked) = (tap.unconfirmed.saturating_sub(1), true);
+            tap.was_refused |= push.error().is_some();
             // Its node is still a primary, so it may have had events meanwhile.
             if tap.has_gap {
                 session.on_own_link_lost("a node's notifications were interrupted", env);
@@ -246,10 +249,15 @@ impl Tap {
             node: node.clone(),
             link: None,
             unconfirmed: 0,
+            was_refused: false,
             since: now,
             has_worked: false,
             has_gap: false,
         }
+    }
+
+    fn has_failed(&self) -> bool {
+        self.link.is_none() || (self.was_refused && self.unconfirmed == 0)
     }
 
     fn start(&mut self, key: LinkKey, state: &LinkState, pool: &mut Pool, now: Instant) {

@@ -133,7 +133,10 @@ impl Scout {
                 None => true,
                 Some(_) if topology.silent.contains(node) => false,
                 Some(donor) => match self.copy_functions(donor, node).await {
-                    Err(NetError::Refused(error)) if !error.starts_with("BUSY") => {
+                    // Others pass, such as `BUSY`, `LOADING`, `OOM` and `NOREPLICAS`.
+                    Err(NetError::Refused(error))
+                        if error.starts_with("ERR") || error.starts_with("NOPERM") =>
+                    {
                         tracing::warn!(
                             "cannot copy the functions to the new primary {node}: {error}"
                         );

@@ -113,6 +113,13 @@ impl Pool {
         self.unsent > self.most_unsent
     }
 
+    /// Whether a shared link may take bytes that nobody would wait for, at no risk of congestion.
+    pub(in crate::upstream) fn can_spare(&mut self, key: LinkKey, size: usize) -> bool {
+        const LITTLE: usize = 64 << 10;
+        self.unsent + size <= self.most_unsent / 2
+            || (self.link(key)).is_some_and(|link| link.backlog() + size <= LITTLE)
+    }
+
     /// To be called when a link's backlog has changed.
     #[inline]
     pub(in crate::upstream) fn recount(&mut self, key: LinkKey) {

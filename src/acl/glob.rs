@@ -66,6 +66,43 @@ pub fn can_begin_with(mut glob: &[u8], start: &[u8]) -> bool {
     true
 }
 
+/// Whether `wide` matches all that `narrow` does. In doubt, it does not.
+pub(super) fn covers(mut wide: &[u8], mut narrow: &[u8]) -> bool {
+    if narrow.is_empty() {
+        return wide.is_empty();
+    }
+    let mut retry = None;
+    while let Some(later) = after_element(narrow) {
+        let element = &narrow[..narrow.len() - later.len()];
+        let takes = |rest: &&[u8]| match &wide[..wide.len() - rest.len()] {
+            b"?" => element != b"*",
+            own => own == element,
+        };
+        if let [b'*', rest @ ..] = wide {
+            (wide, retry) = (rest, Some((rest, later)));
+        } else if let Some(rest) = after_element(wide).filter(takes) {
+            (wide, narrow) = (rest, later);
+        } else if let Some((after_star, from)) = retry {
+            (wide, narrow) = (after_star, from);
+            retry = after_element(from).map(|later| (after_star, later));
+        } else {
+            return false;
+        }
+    }
+    wide.iter().all(|byte| *byte == b'*')
+}
+
+/// Whether the glob spells out `start`, so that every match begins with it.
+pub(super) fn begins_literally(mut glob: &[u8], start: &[u8]) -> bool {
+    start.iter().all(|wanted| match glob {
+        [] | [b'*' | b'?' | b'[', ..] => false,
+        [b'\\', byte, rest @ ..] | [byte, rest @ ..] => {
+            glob = rest;
+            byte == wanted
+        }
+    })
+}
+
 /// A glob that matches only `text`.
 pub fn escape_glob(text: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(text.len());

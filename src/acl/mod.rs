@@ -27,13 +27,13 @@ mod users;
 pub use addresses::{Addresses, Peer};
 pub use change::{Affected, Change, Succession};
 pub use decision::{
-    Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight, keyspace_event,
+    Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight, Ticket, keyspace_event,
 };
 pub use edit::Edit;
 pub use explain::explain;
 pub use file::{Diagnostic, Parsed, decode};
 pub use glob::{can_begin_with, glob_matches, glob_matches_cheaply};
-pub use learn::Learner;
+pub use learn::{Learner, Phase, ScriptCall, Suggestion};
 pub use listing::Strings;
 pub use login::{Admission, Credential, LoginRefusal};
 pub use namespace::Namespace;

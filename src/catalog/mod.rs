@@ -5,6 +5,7 @@
 //! Redis 8.2 has beyond it. `scripts/generate-commands` writes both.
 
 mod command;
+mod companions;
 mod effect;
 mod families;
 mod forms;

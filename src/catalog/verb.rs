@@ -11,7 +11,7 @@ pub(super) const OWN_COMMANDS: [(&str, i32); 8] = [
     ("acl|rules", 2),
     ("acl|stats", -2),
     ("acl|explain", -4),
-    ("acl|suggest", 3),
+    ("acl|suggest", -3),
 ];
 
 /// Which of the proxy's commands a command is, or else how it is passed on.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cursors::Cursors;
 use super::scripts::Shelf;
-use crate::acl::{MirrorRules, Namespace, Permit};
+use crate::acl::{MirrorRules, Namespace, Permit, Ticket};
 use crate::audit::UserStats;
 use crate::catalog::{Catalog, Command, CommandId, TransactionVerb, Verb};
 use crate::memory::Account;
@@ -15,14 +15,16 @@ use crate::resp::{OwnedRequest, Protocol, Request};
 pub struct Call<'a> {
     command: Option<&'a Command>,
     request: Request<'a>,
+    ticket: Option<&'a Ticket>,
 }
 
 impl<'a> Call<'a> {
     #[inline]
-    pub(super) fn permitted(permit: &Permit<'a>, command: &'a Command) -> Self {
+    pub(super) fn permitted(permit: &'a Permit<'a>, command: &'a Command) -> Self {
         Self {
             command: Some(command),
             request: permit.request(),
+            ticket: permit.ticket(),
         }
     }
 
@@ -39,18 +41,25 @@ impl<'a> Call<'a> {
     pub fn request(self) -> Request<'a> {
         self.request
     }
+
+    /// Set for a script whose calls are to be learned.
+    pub fn ticket(self) -> Option<&'a Ticket> {
+        self.ticket
+    }
 }
 
 /// The right to make calls that carry out a permitted request.
 #[derive(Clone)]
 pub(super) struct Mandate {
     mirror: Option<Arc<MirrorRules>>,
+    ticket: Option<Arc<Ticket>>,
 }
 
 impl Mandate {
     pub fn of(permit: &Permit<'_>) -> Self {
         Self {
             mirror: permit.mirror().cloned(),
+            ticket: permit.ticket().copied().map(Arc::new),
         }
     }
 
@@ -59,6 +68,7 @@ impl Mandate {
             command: catalog.resolve(request.as_request()).ok().map(|c| c.id),
             request,
             mirror: self.mirror.clone(),
+            ticket: self.ticket.clone(),
         };
         requests.into_iter().map(call).collect()
     }
@@ -69,6 +79,7 @@ pub(super) struct OwnedCall {
     command: Option<CommandId>,
     request: OwnedRequest,
     mirror: Option<Arc<MirrorRules>>,
+    ticket: Option<Arc<Ticket>>,
 }
 
 impl OwnedCall {
@@ -85,6 +96,7 @@ impl OwnedCall {
         Call {
             command: self.command.map(|id| catalog.command(id)),
             request: self.request.as_request(),
+            ticket: self.ticket.as_deref(),
         }
     }
 }

@@ -31,4 +31,10 @@ pub enum Job {
     Pin(ClientKey),
     /// Waits for the first look at the upstream.
     Survey,
+    /// Waits until the upstream shows what scripts call, if it will.
+    AttendScripts,
+    Suggest {
+        user: Vec<u8>,
+        is_verbose: bool,
+    },
 }

@@ -276,6 +276,9 @@ impl Login {
         if namespace != self.namespace() {
             self.membership = namespace.map(|own| env.gateway.tenancy_of(own).join(client.key.id));
         }
+        if admission.principal.learns() {
+            (env.gateway.learner).record_login(&admission.principal, env.time);
+        }
         self.adopt(admission.principal, env);
         true
     }

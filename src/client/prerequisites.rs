@@ -11,6 +11,8 @@ use crate::resp::Value;
 pub(super) enum Question {
     /// What the upstream is.
     Survey,
+    /// Whether the upstream shows what scripts call.
+    Witness,
     /// The upstream's id for the own link of this client.
     LinkOf(i64),
 }

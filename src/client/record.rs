@@ -1,5 +1,6 @@
 //! What a session tells `ACL LOG` and the audit trail.
 
+use super::forward::Call;
 use super::gateway::Env;
 use super::registry::Entry;
 use crate::acl::{Denial, Permit, Principal, Reason};
@@ -27,8 +28,31 @@ pub(super) fn permit(
     if let Some((denial, command)) = permit.shadowed().zip(command) {
         refusal(client, denial, true, (command, request, db), env);
     }
-    if let Some(command) = command.filter(|_| user.learns()) {
-        env.gateway.learner.record(user, command, request, db);
+    learn(user, (command, request, db), env);
+}
+
+/// Records a request for `ACL SUGGEST`, if its user learns.
+#[inline]
+pub(super) fn learn(
+    user: &Principal,
+    attempt: (Option<&Command>, Request<'_>, u32),
+    env: &Env<'_>,
+) {
+    if user.learns() {
+        (env.gateway.learner).record(user, attempt, env.policy.catalog(), env.time);
+    }
+}
+
+/// A script's mirror user has to run all of its transaction.
+#[inline]
+pub(super) fn transaction(calls: &[Call<'_>], env: &Env<'_>) {
+    let mut tickets = calls.iter().filter_map(|call| call.ticket()).peekable();
+    if tickets.peek().is_some() {
+        let commands = calls
+            .iter()
+            .filter_map(|call| Some(call.command()?.id))
+            .collect();
+        tickets.for_each(|ticket| env.gateway.learner.record_company(ticket, &commands));
     }
 }
 

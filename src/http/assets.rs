@@ -19,6 +19,7 @@ pub(super) fn routes() -> Router<Arc<Site>> {
         "api.js",
         "dom.js",
         "users.js",
+        "suggestion.js",
         "clients.js",
         "denials.js",
         "explain.js",

@@ -26,6 +26,7 @@ use crate::audit::{Audit, LoginThrottle};
 use crate::client::Registry;
 use crate::net::{Files, Listener};
 use crate::store::PolicyWriter;
+use crate::upstream::Upstream;
 use bulk::Bulk;
 use failure::Failure;
 use sessions::Sessions;
@@ -37,6 +38,7 @@ pub struct Context {
     pub throttle: Arc<LoginThrottle>,
     pub tokens: Arc<ArcSwapOption<TokenKeys>>,
     pub registry: Arc<Registry>,
+    pub upstream: Arc<Upstream>,
     pub learner: Arc<Learner>,
     pub ready: Arc<dyn Fn() -> bool + Send + Sync>,
     pub files: Files,

@@ -90,6 +90,21 @@ impl Shared {
                     .ask(client, |answer| Mail::Pin(client, answer));
                 answer.await.or(Some(Value::Null))
             }
+            Job::AttendScripts => {
+                self.upstream.attend_scripts(&self.gateway).await;
+                None
+            }
+            Job::Suggest { user, is_verbose } => {
+                let hint = b"' has recorded nothing: give it the 'learn' rule and run its workload";
+                let nothing = [b"ERR User '", &user[..], hint].concat();
+                let (learner, policy) =
+                    (&self.gateway.learner, self.gateway.services.policy.load());
+                let suggestion = self.upstream.suggest(user, learner, policy).await;
+                Some(match (suggestion.ok_or(nothing)?, is_verbose) {
+                    (suggestion, true) => suggestion.verbose(SystemTime::now()),
+                    (suggestion, false) => suggestion.plain(),
+                })
+            }
             Job::Survey => self.upstream.ensure_surveyed().await.map(|()| None)?,
         };
         Ok(Yield::Reply(reply.unwrap_or(Value::OK)))

@@ -94,6 +94,7 @@ fn http_context(config: &Config, shared: &Shared) -> http::Context {
         registry: shared.gateway.registry.clone(),
         learner: shared.gateway.learner.clone(),
         ready: Arc::new(move || upstream.is_ready() && !audit.stats.standing.is_stale()),
+        upstream: shared.upstream.clone(),
         files: config.files.clone(),
         hosts: config
             .http_hosts

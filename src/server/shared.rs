@@ -161,5 +161,6 @@ pub(super) async fn supervise(shared: Arc<Shared>, first: Option<Survey>) {
             .upstream
             .report_topology_changes(|| shared.mailboxes.broadcast(|| Mail::TopologyChanged)),
         shared.upstream.supervise(first, &shared.gateway, adopt),
+        shared.upstream.witness_scripts(&shared.gateway),
     );
 }

@@ -18,6 +18,7 @@ use crate::upstream::discovery::follow::Looks;
 use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::mirrors::Mirrors;
 use crate::upstream::mirrors::script_denials::SeenDenials;
+use crate::upstream::witness::Witness;
 
 const SHORTEST_BACKOFF: Duration = Duration::from_millis(5);
 /// Requests wait out the backoff and then get a fresh attempt, so it stays short.
@@ -70,6 +71,7 @@ pub struct Upstream {
     pub(super) control_dialer: Dialer,
     pub(super) audit: Arc<Audit>,
     pub(super) mirrors: Mirrors,
+    pub(super) witness: Witness,
     pub(super) own_slots: OwnSlots,
     pub(super) shares_within_users: AtomicBool,
     pub(super) lacks_echo: AtomicBool,
@@ -98,6 +100,7 @@ impl Upstream {
         Self {
             control_dialer: options.target.dialer.with_timeout(CONTROL_TIMEOUT),
             mirrors: Mirrors::new(options.instance.clone()),
+            witness: Witness::default(),
             topology: watch::Sender::new(Arc::new(Topology::of_primary(primary))),
             health: watch::Sender::default(),
             own_slots: OwnSlots::default(),

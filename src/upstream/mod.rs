@@ -8,6 +8,7 @@ mod discovery;
 mod handle;
 mod links;
 mod mirrors;
+mod witness;
 
 pub use discovery::survey::Survey;
 pub use handle::{LinkSharing, Upstream, UpstreamOptions};

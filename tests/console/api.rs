@@ -107,5 +107,7 @@ fn what_a_user_has_used_can_be_suggested() {
     root.get("/api/suggestion?user=shop").is(404, "learn");
     site.redis_as("root").ok("ACL SETUSER shop learn");
     site.redis_as("shop").is("GET shop:item:1", "nil");
-    root.get("/api/suggestion?user=shop").is(200, "+get");
+    for part in ["+get", r#""sample":"shop:item:1""#, "seconds-since-new"] {
+        root.get("/api/suggestion?user=shop").is(200, part);
+    }
 }

@@ -91,8 +91,15 @@ async function usersAndClients(root) {
   await see("namespace {press}");
   await picture("users");
   clearInterval(traffic);
+  await mailer.lpush("mail:<img src=x onerror=alert(1)>", "job");
+  await mailer.lpush("heartbeat:web-a", "alive");
   await press("Suggest rules");
-  await see("+lpush");
+  await see("Suggested rules for mailer");
+  await see("it may hold a host name");
+  await page.locator(".suggestion").getByRole("row", { name: /mail:queue:\*.*mail:queue:0/ }).waitFor();
+  await see("mail:<img src=x onerror=alert(1)>");
+  await picture("suggestion");
+  await press("Close");
   await page.getByLabel("Filter by name").fill("nobody");
   await see("No user has such a name");
 

@@ -6,8 +6,10 @@
 mod support;
 
 mod cases;
+mod learning;
 mod mirrors;
 mod model;
+mod own_patterns;
 mod random;
 mod saving;
 mod valkey;

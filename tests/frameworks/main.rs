@@ -1,9 +1,12 @@
 //! Real frameworks at their default settings: two copies of each, in two namespaces of one Redis.
+//! `learning` and `tenants` run them outside a namespace.
 
 #[path = "../support/mod.rs"]
 mod support;
 
 mod framework;
+mod learning;
+mod tenants;
 mod twins;
 mod upstream;
 
@@ -88,10 +91,7 @@ fn in_namespaces(framework: &Framework, proxy: &Proxy, nodes: &[Server], namespa
     let used = names_used_during(nodes, || {
         let output = run_twins(framework, NAMES.map(|name| proxy.url(name)))
             .unwrap_or_else(|failure| panic!("{failure}\n{}", operator.call("ACL LOG")));
-        // Workers log an error in their housekeeping, and carry on.
-        for error in ["NOPERM", "CROSSSLOT", "MOVED", "ERR "] {
-            assert!(!output.contains(error), "{error} in:\n{output}");
-        }
+        assert_has_no_errors(&output);
     });
     operator.is("ACL LOG", "[]");
 
@@ -107,6 +107,13 @@ fn in_namespaces(framework: &Framework, proxy: &Proxy, nodes: &[Server], namespa
     let outside: Vec<_> = stored.iter().filter(is_outside).collect();
     assert_eq!(outside, [BYSTANDER]);
     operator.is(["GET", BYSTANDER], "untouched");
+}
+
+/// Workers log an error in their housekeeping, and carry on.
+fn assert_has_no_errors(output: &str) {
+    for error in ["NOPERM", "CROSSSLOT", "MOVED", "ERR "] {
+        assert!(!output.contains(error), "{error} in:\n{output}");
+    }
 }
 
 fn bare_url(server: &Server) -> String {

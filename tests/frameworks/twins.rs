@@ -15,6 +15,9 @@ use crate::support::*;
 
 pub const NAMES: [&str; 2] = ["shop", "blog"];
 
+/// Variables of the environment, which `twin.py` and `twin.cjs` explain.
+pub type Settings<'a> = &'a [(&'a str, &'a str)];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Stop {
     Meet,
@@ -31,7 +34,25 @@ struct Twin {
 
 /// Gives all that the copies and their workers printed, or the story of the first that failed.
 pub fn run_twins(framework: &Framework, urls: [String; 2]) -> Result<String, String> {
-    let [mut first, mut second] = [0, 1].map(|n| Twin::start(framework, NAMES[n], &urls[n]));
+    run_twins_with(framework, urls, &[])
+}
+
+/// One copy, which waits for nobody.
+pub fn run_alone(framework: &Framework, url: &str, settings: Settings) -> Result<String, String> {
+    let mut copy = Twin::start(framework, NAMES[0], url, settings);
+    while copy.next_stop()? != Stop::End {
+        copy.resume();
+    }
+    Ok(copy.process.log())
+}
+
+pub fn run_twins_with(
+    framework: &Framework,
+    urls: [String; 2],
+    settings: Settings,
+) -> Result<String, String> {
+    let [mut first, mut second] =
+        [0, 1].map(|n| Twin::start(framework, NAMES[n], &urls[n], settings));
     loop {
         let stop = first.next_stop()?;
         assert_eq!(stop, second.next_stop()?, "the copies are out of step");
@@ -48,10 +69,11 @@ pub fn run_twins(framework: &Framework, urls: [String; 2]) -> Result<String, Str
 }
 
 impl Twin {
-    fn start(framework: &Framework, name: &'static str, url: &str) -> Twin {
+    fn start(framework: &Framework, name: &'static str, url: &str, settings: Settings) -> Twin {
         let (reader, input) = pipe().unwrap();
         let mut command = (framework.program)();
         command.env("COPY_NAME", name).env("REDIS_URL", url);
+        command.envs(settings.iter().copied());
         // These would override the URL, and send a framework to some other server.
         for (variable, _) in std::env::vars_os() {
             let starts_with = |start| variable.to_string_lossy().starts_with(start);

@@ -78,15 +78,11 @@ fn a_suggestion_has_the_clients_names_and_keeps_the_namespace() {
     work(tenant_with(&proxy, "shop", &format!("{ALL} learn")), 17);
     let mut admin = proxy.client();
     let rules = admin.call("ACL SUGGEST shop").text();
-    assert_has(
-        &rules,
-        &[
-            "~cart:* ",
-            "&room:* ",
-            &format!("script={}", crate::sha1_of(script)),
-        ],
+    assert_has(&rules, &[" ~cart:* ", "&room:* ", " +get "]);
+    assert!(
+        !rules.contains("shop:") && !rules.contains("script="),
+        "{rules}"
     );
-    assert!(!rules.contains("shop:"), "{rules}");
     admin.ok(format!("ACL SETUSER shop {rules} nolearn"));
     work(proxy.login("shop", PASSWORD), 18);
     proxy

@@ -3,8 +3,9 @@
 use bstr::ByteSlice;
 
 use super::command_set::{CommandSet, named};
+use crate::acl::glob::{begins_literally, split_stem};
 use crate::acl::pattern_index::PatternIndex;
-use crate::acl::rules::{Client, Need, Selector, expand};
+use crate::acl::rules::{Client, Need, Selector, expand, placeholders};
 use crate::acl::{Isolation, Name, Namespace};
 use crate::catalog::{Catalog, ChannelKind, ChannelUse, Command, CommandId, Malformed};
 use crate::catalog::{Reach, Scope, Touch, Traits, Verb};
@@ -16,6 +17,8 @@ pub struct Grant {
     first_arguments: Vec<(CommandId, Vec<u8>)>,
     keys: PatternIndex<Need>,
     channels: PatternIndex<()>,
+    /// The prefixes that placeholders have made, under which every channel is granted.
+    own_prefixes: Vec<Vec<u8>>,
     /// The access that the pattern `*` gives.
     every_key: Need,
     /// In a namespace, what `every_key` and `&*` would be if that were the whole server.
@@ -76,6 +79,7 @@ impl Grant {
             first_arguments: Vec::new(),
             keys: PatternIndex::new(selector.keys.iter().map(|(need, glob)| (glob, *need))),
             channels: PatternIndex::new(selector.channels.iter().map(|glob| (glob, ()))),
+            own_prefixes: Vec::new(),
             every_key: access_to_every_key(&selector),
             inside,
             uses_keys: false,
@@ -100,16 +104,24 @@ impl Grant {
 
     /// A role's selector, with the client's values in place of its placeholders.
     pub fn filled_in(selector: &Selector, client: Client<'_>, catalog: &Catalog) -> Self {
+        let namespace = client.user.and_then(|user| user.namespace.as_ref());
+        let own_prefix = |glob: &Vec<u8>| {
+            placeholders(glob).next()?;
+            let glob = expand(glob, client)?;
+            let (prefix, rest) = split_stem(&glob);
+            (rest == b"*" && !prefix.is_empty())
+                .then(|| namespace.map(|own| own.real(&prefix)).unwrap_or(prefix))
+        };
+        let own_prefixes = selector.channels.iter().filter_map(own_prefix).collect();
         let mut selector = selector.clone();
         let fill = |glob: &mut Vec<u8>| expand(glob, client).map(|full| *glob = full).is_some();
         selector.keys.retain_mut(|(_, glob)| fill(glob));
         selector.channels.retain_mut(fill);
         selector.merge_patterns();
-        Self::new(
-            selector,
-            client.user.and_then(|user| user.namespace.as_ref()),
-            catalog,
-        )
+        Self {
+            own_prefixes,
+            ..Self::new(selector, namespace, catalog)
+        }
     }
 
     fn apply_command_rule(&mut self, grants: bool, name: &[u8], catalog: &Catalog) {
@@ -265,6 +277,7 @@ impl Grant {
                     let whole = self.inside.as_ref().filter(|inside| inside.every_channel);
                     whole.is_some_and(|inside| inside.namespace.own(channel).is_some())
                         || self.selector.channels.iter().any(|c| c == channel)
+                        || (self.own_prefixes.iter()).any(|own| begins_literally(channel, own))
                 }
                 _ => self.channels.any(channel, |()| true),
             }

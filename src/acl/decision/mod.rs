@@ -12,6 +12,7 @@ mod mirror;
 mod permit;
 mod probes;
 mod script;
+mod ticket;
 mod visibility;
 
 use std::sync::Arc;
@@ -27,6 +28,8 @@ pub(super) use grant::Grant;
 pub use mirror::MirrorRules;
 pub use permit::{Finding, Permit};
 pub(super) use script::Script;
+pub use ticket::Ticket;
+pub(super) use ticket::{script_number, user_number};
 pub use visibility::{Sight, keyspace_event};
 
 use self::grant::Failure;
@@ -76,10 +79,30 @@ impl Principal {
         if let Some(namespace) = self.namespace() {
             self.keep_within(namespace, command, request)?;
         }
-        if self.user.shadow {
-            return self.decide_in_shadow(command, request, db);
+        if self.user.shadow || self.user.learn {
+            return self.decide_on_trial(command, request, db);
         }
         self.enforce(command, request, db)
+    }
+
+    /// For a user with `shadow` or `learn`.
+    #[cold]
+    fn decide_on_trial<'r>(
+        &self,
+        command: &Command,
+        request: Request<'r>,
+        db: u32,
+    ) -> Result<Permit<'r>, Denial> {
+        let mut permit = match self.user.shadow {
+            true => self.decide_in_shadow(command, request, db),
+            false => self.enforce(command, request, db),
+        }?;
+        // Without mirrors every script must be vetted, whatever it calls.
+        if self.user.learn && command.reach == Reach::Script && self.settings.mirrors.is_some() {
+            let script = Script::called_by(command, request);
+            permit.notes().ticket = Some(Ticket::new(&self.name, &script));
+        }
+        Ok(permit)
     }
 
     /// The wall around a namespace, which neither grants nor `shadow` open.
@@ -426,7 +449,6 @@ pub(super) fn unnamed_reach(command: &Command) -> Option<(Access, Scope)> {
 
 /// Whether `shadow` may set a denial of this command aside.
 fn may_shadow(command: &Command, catalog: &Catalog) -> bool {
-    let is_in = |name: &[u8]| catalog.category(name).is_some_and(|c| command.is_in(c));
-    !(is_in(b"admin") || is_in(b"dangerous") || matches!(command.verb, Verb::Acl(_)))
+    !(catalog.is_dangerous(command) || matches!(command.verb, Verb::Acl(_)))
         && unnamed_reach(command).is_none()
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Denial, MirrorRules};
+use super::{Denial, MirrorRules, Ticket};
 use crate::resp::Request;
 
 /// Only a decision makes one, and forwarding a request takes one.
@@ -16,6 +16,7 @@ pub struct Permit<'r> {
 #[derive(Default)]
 pub(super) struct Notes {
     pub mirror: Option<Arc<MirrorRules>>,
+    pub ticket: Option<Ticket>,
     pub audited: Option<Finding>,
     pub shadowed: Option<Denial>,
 }
@@ -51,6 +52,12 @@ impl<'r> Permit<'r> {
     #[inline]
     pub fn mirror(&self) -> Option<&Arc<MirrorRules>> {
         self.notes.as_ref()?.mirror.as_ref()
+    }
+
+    /// Set for a script whose calls are to be learned.
+    #[inline]
+    pub fn ticket(&self) -> Option<&Ticket> {
+        self.notes.as_ref()?.ticket.as_ref()
     }
 
     /// Set if an `allow … audit` rule matched.

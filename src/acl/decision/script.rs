@@ -8,6 +8,7 @@ use crate::catalog::{Command, ScriptForm};
 use crate::resp::Request;
 
 /// The script that a request runs.
+#[derive(Hash)]
 pub enum Script<'a> {
     Digest([u8; 20]),
     Function(&'a [u8]),
@@ -19,13 +20,17 @@ impl<'a> Script<'a> {
     pub fn called_by(command: &Command, request: Request<'a>) -> Self {
         let (argument, mut digest) = (request.arg(1), [0; 20]);
         match command.script {
-            Some(ScriptForm::Text) => Self::Digest(Sha1::digest(argument).into()),
+            Some(ScriptForm::Text) => Self::with_text(argument),
             Some(ScriptForm::Function) => Self::Function(argument),
             Some(ScriptForm::Digest) if hex::decode_to_slice(argument, &mut digest).is_ok() => {
                 Self::Digest(digest)
             }
             Some(ScriptForm::Digest) | None => Self::Unidentified,
         }
+    }
+
+    pub fn with_text(text: &[u8]) -> Self {
+        Self::Digest(Sha1::digest(text).into())
     }
 
     /// Whether a rule names this very script.

@@ -1,155 +1,115 @@
-//! Records what `learn` users do, and suggests the rules that would allow just that.
+//! Records what `learn` users and their scripts do, and suggests the rules that would allow that.
+//!
+//! `usage` keeps what was seen, with names as `shapes`. `draft` makes a `suggestion` of it.
 
+mod draft;
+mod evidence;
+mod patterns;
+mod scripts;
 mod shapes;
+mod siblings;
+mod suggestion;
+mod tokens;
+mod usage;
+mod vetting;
+mod watch;
 
 use std::collections::BTreeSet;
+use std::time::{Instant, SystemTime};
 
-use bstr::ByteSlice;
 use dashmap::DashMap;
+use dashmap::mapref::one::RefMut;
 
-use self::shapes::Shapes;
-use super::decision::{Script, unnamed_reach};
-use super::rules::{Need, Selector, is_forbidden};
-use super::{Name, Principal};
-use crate::catalog::{ChannelKind, ChannelUse, Command, Flags, Reach, Scope, Touch};
-use crate::catalog::{TrackingVerb, Traits, Verb};
+pub use self::suggestion::Suggestion;
+pub use self::usage::ScriptCall;
+pub use self::watch::{Phase, Watch};
+
+use self::usage::Usage;
+use super::decision::{Ticket, user_number};
+use super::{Policy, Principal};
+use crate::catalog::{Catalog, Command, CommandId, Flags};
 use crate::resp::Request;
-
-/// The most scripts, subscription patterns or databases that are kept for one user.
-const MOST_ITEMS: usize = 256;
-const LONGEST_ITEM: usize = 256;
 
 /// What each `learn` user has used.
 #[derive(Default)]
 pub struct Learner {
-    users: DashMap<Name, Usage>,
-}
-
-#[derive(Default)]
-struct Usage {
-    commands: BTreeSet<Box<str>>,
-    keys: Shapes,
-    every_key: Need,
-    channels: Shapes,
-    /// `PSUBSCRIBE` needs its very pattern granted.
-    subscriptions: BTreeSet<Vec<u8>>,
-    scripts: BTreeSet<Vec<u8>>,
-    databases: BTreeSet<u32>,
-    every_database: bool,
-    holds_roles: bool,
+    /// By the number in their tickets.
+    users: DashMap<u64, Usage>,
+    pub watch: Watch,
 }
 
 impl Learner {
-    pub fn record(&self, principal: &Principal, command: &Command, request: Request<'_>, db: u32) {
-        if command.flags.contains(Flags::NO_AUTH) {
-            return;
-        }
-        let mut usage = self.users.entry(principal.name().clone()).or_default();
-        usage.holds_roles = !principal.user().roles.is_empty();
-        match principal.namespace() {
-            Some(namespace) => usage.record(
-                command,
-                namespace.restore(command, request).as_request(),
-                db,
-            ),
-            None => usage.record(command, request, db),
+    /// `request` has the upstream's names. `command` is `None` if no table knows it.
+    pub fn record(
+        &self,
+        user: &Principal,
+        (command, request, db): (Option<&Command>, Request<'_>, u32),
+        catalog: &Catalog,
+        time: SystemTime,
+    ) {
+        let mut usage = self.usage_of(user, time);
+        match command {
+            Some(command) if command.flags.contains(Flags::NO_AUTH) => {}
+            Some(command) => usage.add_request((command, request, db), catalog, time),
+            None => usage.add_unknown(request.arg(0), time),
         }
     }
 
-    /// Rules for `ACL SETUSER` that replace the user's grants; `None` if nothing is recorded.
-    pub fn suggest(&self, user: &[u8]) -> Option<Vec<u8>> {
-        Some(self.users.get(user)?.rules().join(&b' '))
+    pub fn record_login(&self, user: &Principal, time: SystemTime) {
+        self.usage_of(user, time).has_seen_a_login = true;
+    }
+
+    /// Takes the calls of one run of a script, and whether they are all. A ticket that no permit
+    /// has borne belongs to nobody.
+    pub fn record_run(
+        &self,
+        ticket: Ticket,
+        run: (&[ScriptCall], bool),
+        catalog: &Catalog,
+        time: SystemTime,
+    ) {
+        if let Some(mut usage) = self.users.get_mut(&ticket.user) {
+            usage.add_run(ticket.script, run, catalog, time);
+        }
+    }
+
+    /// Takes the commands of a transaction that held the script.
+    pub fn record_company(&self, ticket: &Ticket, commands: &BTreeSet<CommandId>) {
+        if let Some(mut usage) = self.users.get_mut(&ticket.user)
+            && let Some(script) = usage.scripts.get_mut(ticket.script)
+        {
+            script.company.extend(commands);
+        }
+    }
+
+    fn usage_of(&self, user: &Principal, time: SystemTime) -> RefMut<'_, u64, Usage> {
+        let entry = self.users.entry(user_number(user.name()));
+        let mut usage = entry.or_insert_with(|| Usage::new(time));
+        usage.namespace = user.namespace().cloned();
+        usage
+    }
+
+    /// Whether a script should wait until the upstream is watched.
+    pub fn holds_back(&self, ticket: &Ticket, now: Instant) -> bool {
+        match self.watch.ask(now) {
+            Phase::Off => true,
+            Phase::On => false,
+            Phase::Paused => (self.users.get(&ticket.user))
+                .is_none_or(|usage| usage.scripts.is_unfamiliar(ticket.script)),
+        }
+    }
+
+    /// `None` if nothing is recorded. It can take milliseconds, so it is no work for a worker.
+    pub fn suggest(&self, user: &[u8], policy: &Policy) -> Option<Suggestion> {
+        let usage = self.users.get(&user_number(user))?.clone();
+        let blindness = self.watch.fault();
+        (usage.requests > 0).then(|| draft::suggestion(&usage, user, policy, blindness.as_deref()))
     }
 
     pub fn forget(&self, user: &[u8]) {
-        self.users.remove(user);
+        self.users.remove(&user_number(user));
     }
 }
 
-impl Usage {
-    fn record(&mut self, command: &Command, request: Request<'_>, db: u32) {
-        if !self.commands.contains(&command.name) {
-            self.commands.insert(command.name.clone());
-        }
-        if command.uses_selected_db {
-            self.add_database(db);
-        }
-        if let Some((access, scope)) = unnamed_reach(command) {
-            self.every_key |= Need::of(access);
-            self.every_database |= scope == Scope::All || command.has(Traits::NEEDS_ALL_DATABASES);
-        }
-        if command.has(Traits::SHOWS_MESSAGES) {
-            remember(&mut self.subscriptions, b"*");
-        }
-        // A broadcast is about every database.
-        self.every_database |= command.verb == Verb::Tracking(TrackingVerb::Switch)
-            && (3..request.count()).any(|index| request.is(index, "bcast"));
-        if command.reach == Reach::Script {
-            match Script::called_by(command, request) {
-                Script::Unidentified => {}
-                Script::Function(name) if name.is_empty() || name.contains(&b'*') => {}
-                script => remember(&mut self.scripts, script.rule().as_bytes()),
-            }
-        }
-        // The server refuses malformed arguments, so there is nothing more to learn from them.
-        let _ = command.touches(request, |index, touch| match touch {
-            Touch::Key(access) => self.keys.add(request.arg(index), Need::of(access)),
-            Touch::AnyKey(access) => self.every_key |= Need::of(access),
-            Touch::Channel(ChannelUse::Subscribe(ChannelKind::Pattern)) => {
-                remember(&mut self.subscriptions, request.arg(index));
-            }
-            Touch::Channel(_) => self.channels.add(request.arg(index), Need::all()),
-            Touch::Database(Some(number)) => self.add_database(number),
-            Touch::Database(None) => self.every_database = true,
-            Touch::ConsumerGroup => {}
-        });
-    }
-
-    fn add_database(&mut self, number: u32) {
-        if self.databases.len() < MOST_ITEMS {
-            self.databases.insert(number);
-        }
-    }
-
-    fn rules(&self) -> Vec<Vec<u8>> {
-        let resets = [
-            "clearselectors",
-            "resetscripts",
-            "resetkeys",
-            "resetchannels",
-        ];
-        let mut rules: Vec<Vec<u8>> = resets.map(Vec::from).into();
-        rules.extend(self.holds_roles.then(|| "resetroles".into()));
-
-        let mut keys = self.keys.clone();
-        if !self.every_key.is_empty() {
-            keys.add_everything(self.every_key);
-        }
-        rules.extend(keys.globs().iter().map(|(glob, need)| need.rule(glob)));
-
-        let mut channels = self.subscriptions.clone();
-        channels.extend(self.channels.globs().into_keys());
-        if channels.contains(&b"*"[..]) {
-            channels.retain(|glob| glob == b"*");
-        }
-        rules.extend(channels.iter().map(|glob| [b"&", &glob[..]].concat()));
-
-        rules.push(match () {
-            () if self.every_database => "alldbs".into(),
-            () if self.databases.is_empty() => "db=0".into(),
-            () => Selector::database_rule(&self.databases).into(),
-        });
-        rules.push("-@all".into());
-        rules.extend(self.commands.iter().map(|name| format!("+{name}").into()));
-        rules.extend(self.scripts.iter().cloned());
-        rules
-    }
-}
-
-/// Keeps an item, if it is fit to be part of a rule and there is room.
-fn remember(items: &mut BTreeSet<Vec<u8>>, item: &[u8]) {
-    let is_fit = item.len() <= LONGEST_ITEM && !item.bytes().any(is_forbidden);
-    if is_fit && items.len() < MOST_ITEMS && !items.contains(item) {
-        items.insert(item.into());
-    }
-}
+#[cfg(test)]
+mod tests;

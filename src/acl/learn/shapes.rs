@@ -1,231 +1,260 @@
-//! Generalises names into a few globs, in bounded memory.
+//! Generalises names into a few shapes, in bounded memory.
 //!
-//! A name is cut into parts at its separators. A part becomes `*` if it looks like an id, or if
-//! many different parts have been seen in its place.
+//! A part of a name is variable if it looks like an id, or if it has siblings. An id that stays
+//! the same while a later one varies belongs to the stem, like the number of a tenant.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use bstr::ByteSlice;
+use super::evidence::{Evidence, Moment};
+use super::siblings::{families, names_a_process};
+use super::tokens::{ANY, Class, MOST_TOKENS, Token, glob, read};
+use crate::acl::glob::covers;
+use crate::acl::rules::Need;
 
-use crate::acl::glob_matches;
-use crate::acl::rules::{Need, literal_glob};
+pub const MOST_SHAPES: usize = 512;
 
-const SEPARATORS: &[u8] = b":/.|";
-const MOST_SHAPES: usize = 512;
-const MOST_PARTS: usize = 8;
-const LONGEST_PART: usize = 64;
-/// How many different parts in one place make it variable: `job1 job2 job3`, or any words.
-const NUMBERED_SIBLINGS: usize = 3;
-const SIBLINGS: usize = 6;
+type Shape = Vec<Token>;
 
-/// Globs for each part, each with its separator.
-type Shape = Vec<Vec<u8>>;
+/// What is known of the names of one shape.
+#[derive(Clone)]
+pub struct Seen {
+    pub evidence: Evidence,
+    /// When one was first read, and first written.
+    read: Option<Moment>,
+    written: Option<Moment>,
+    /// A bit for each token that has stood for other text than it does in the sample.
+    varied: u32,
+    /// It was widened to make room.
+    pub is_crowded: bool,
+    /// An id that was kept as it is.
+    pub fixed_id: Option<Box<[u8]>>,
+}
 
-/// Names that were used, generalised into globs.
+impl Seen {
+    pub fn new(evidence: Evidence, need: Need) -> Self {
+        let mut seen = Self {
+            read: None,
+            written: None,
+            varied: 0,
+            is_crowded: false,
+            fixed_id: None,
+            evidence,
+        };
+        seen.grant(need, seen.evidence.since);
+        seen
+    }
+
+    pub fn grant(&mut self, need: Need, now: Moment) {
+        self.read = self.read.or(need.contains(Need::READ).then_some(now));
+        self.written = self.written.or(need.contains(Need::WRITE).then_some(now));
+    }
+
+    pub fn need(&self) -> Need {
+        let mut need = Need::empty();
+        need.set(Need::READ, self.read.is_some() || self.written.is_none());
+        need.set(Need::WRITE, self.written.is_some());
+        need
+    }
+
+    /// When its rule last had to grow.
+    pub fn last_new(&self) -> Moment {
+        let grants = self.read.into_iter().chain(self.written);
+        grants.fold(self.evidence.since, Moment::max)
+    }
+
+    pub fn join(&mut self, other: &Self) {
+        let earlier = |one: Option<Moment>, other| one.into_iter().chain(other).min();
+        self.varied |= other.varied | differences(&self.reading(), &other.reading());
+        self.evidence.join(&other.evidence);
+        self.evidence.since = self.evidence.since.min(other.evidence.since);
+        self.read = earlier(self.read, other.read);
+        self.written = earlier(self.written, other.written);
+        self.is_crowded |= other.is_crowded;
+    }
+
+    fn reading(&self) -> Vec<(Token, &[u8])> {
+        read(self.evidence.sample.as_deref().unwrap_or_default())
+    }
+}
+
+fn differences(one: &[(Token, &[u8])], other: &[(Token, &[u8])]) -> u32 {
+    let pairs = one.iter().zip(other).enumerate();
+    pairs.map(|(at, (a, b))| u32::from(a.1 != b.1) << at).sum()
+}
+
+/// The names that were used.
 #[derive(Clone, Default)]
 pub struct Shapes {
-    seen: BTreeMap<Shape, Need>,
+    seen: BTreeMap<Shape, Seen>,
 }
 
 impl Shapes {
-    pub fn add(&mut self, name: &[u8], need: Need) {
-        *self.seen.entry(shape(name)).or_default() |= need;
+    pub fn add(&mut self, name: &[u8], need: Need, now: Moment) {
+        let reading = read(name);
+        let shape = reading.iter().map(|(token, _)| token.clone()).collect();
+        let seen = (self.seen.entry(shape)).or_insert_with(|| Seen::new(Evidence::new(now), need));
+        seen.evidence.add_name(name, now);
+        seen.grant(need, now);
+        let fresh = differences(&reading, &seen.reading()) & !seen.varied;
+        if fresh != 0 {
+            (seen.varied, seen.evidence.since) = (seen.varied | fresh, now);
+        }
         if self.seen.len() > MOST_SHAPES {
-            self.fold();
-            // Cutting shapes short ends at a lone `*`, so this always makes room.
-            for depth in (0..MOST_PARTS).rev() {
-                if self.seen.len() > MOST_SHAPES / 2 {
-                    self.rewrite(|shape| cut(shape, depth));
+            self.make_room();
+        }
+    }
+
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.seen.len()
+    }
+
+    /// Shapes that match every name that was added.
+    pub fn generalised(mut self) -> BTreeMap<Shape, Seen> {
+        self.keep_fixed_ids();
+        while self.merge_siblings() {}
+        self.seen
+    }
+
+    fn keep_fixed_ids(&mut self) {
+        /// The only value at a place, and whether something speaks for keeping it.
+        type Place<'a> = Option<(&'a [u8], bool)>;
+        let all = std::mem::take(&mut self.seen);
+        let mut places = BTreeMap::<&[Token], Place<'_>>::new();
+        for (shape, seen) in &all {
+            let reading = seen.reading();
+            for (at, token) in shape.iter().enumerate() {
+                let Token::Id(class) = token else { continue };
+                let may_stay = !matches!(class, Class::Any | Class::Stamp)
+                    && seen.varied & (1 << at) == 0
+                    && !names_a_process(shape);
+                // A version or a database may come before the first word.
+                let leads = *class == Class::Number
+                    && !shape[..at].iter().any(Token::is_word)
+                    && shape[at..].iter().any(Token::is_word);
+                let here = (reading.get(at).filter(|_| may_stay))
+                    .map(|(_, text)| (*text, leads || seen.varied >> at != 0));
+                let place = places.entry(&shape[..at]).or_insert(here);
+                *place = (place.zip(here).filter(|(one, other)| one.0 == other.0))
+                    .map(|(one, other)| (one.0, one.1 || other.1));
+            }
+        }
+        for (shape, seen) in &all {
+            let (mut kept, mut seen) = (shape.clone(), seen.clone());
+            for (at, token) in kept.iter_mut().enumerate() {
+                if let (Token::Id(_), Some(Some((text, true)))) = (&token, places.get(&shape[..at]))
+                {
+                    *token = Token::Word((*text).into());
+                    if shape[..at].iter().any(Token::is_word) {
+                        seen.fixed_id = Some((*text).into());
+                    }
                 }
             }
+            self.put(kept, seen);
         }
     }
 
-    pub fn add_everything(&mut self, need: Need) {
-        *self.seen.entry(vec![b"*".into()]).or_default() |= need;
-    }
-
-    /// The globs, without those that another one covers.
-    pub fn globs(&self) -> BTreeMap<Vec<u8>, Need> {
-        let mut folded = self.clone();
-        folded.fold();
-        let mut globs = BTreeMap::<_, Need>::new();
-        for (shape, need) in folded.seen {
-            *globs.entry(shape.concat()).or_default() |= need;
-        }
-        for (glob, need) in globs.clone() {
-            let covers = |(wider, granted): (&Vec<u8>, &Need)| {
-                let is_plain = wider.find_byteset("?\\").is_none();
-                *wider != glob && is_plain && granted.contains(need) && glob_matches(wider, &glob)
-            };
-            if globs.iter().any(covers) {
-                globs.remove(&glob);
+    /// Returns whether it has merged any.
+    fn merge_siblings(&mut self) -> bool {
+        let shapes: Vec<_> = self.seen.keys().cloned().collect();
+        for family in families(&Vec::from_iter(shapes.iter().map(Vec::as_slice))) {
+            let mut members: Vec<_> = family.members.iter().map(|at| &shapes[*at]).collect();
+            members.retain(|shape| self.seen.contains_key(*shape));
+            let is_unsure = family.is_doubtful && members.len() < 8 * family.enough;
+            if members.len() < family.enough || (is_unsure && self.spoils(&family.merged, &members))
+            {
+                continue;
+            }
+            // Those that came after there were enough brought nothing new.
+            let mut arrivals: Vec<_> = members
+                .iter()
+                .map(|one| self.seen[*one].evidence.since)
+                .collect();
+            arrivals.sort_unstable();
+            if let Some(mut seen) = self.take(&members, family.place) {
+                if !members.contains(&&family.merged) {
+                    seen.evidence.since = arrivals[family.enough - 1];
+                }
+                self.put(family.merged, seen);
             }
         }
-        globs
-    }
-
-    /// From the last part to the first, so that a part's variety is not blamed on its parent.
-    fn fold(&mut self) {
-        for depth in (0..MOST_PARTS).rev() {
-            self.merge_siblings(depth, NUMBERED_SIBLINGS, |part| {
-                let stem = &part[..part.iter().position(u8::is_ascii_digit)?];
-                (depth > 0 || !stem.is_empty()).then_some(stem)
-            });
-            // Many first parts are many prefixes; merging them would grant everything.
-            if depth > 0 {
-                self.merge_siblings(depth, SIBLINGS, |_| Some(b""));
-            }
-        }
-    }
-
-    /// Replaces a part by `stem*` where shapes differ in at least `enough` ways only there.
-    fn merge_siblings(
-        &mut self,
-        depth: usize,
-        enough: usize,
-        stem: impl Fn(&[u8]) -> Option<&[u8]>,
-    ) {
-        let merged = |shape: &Shape| {
-            let (text, separator) = split_separator(shape.get(depth)?);
-            let mut merged = shape.clone();
-            merged[depth] = [stem(text)?, b"*", separator].concat();
-            Some(merged)
-        };
-        let mut siblings = BTreeMap::<Shape, BTreeSet<&Shape>>::new();
-        for shape in self.seen.keys() {
-            if let Some(merged) = merged(shape) {
-                siblings.entry(merged).or_default().insert(shape);
-            }
-        }
-        siblings.retain(|merged, shapes| {
-            shapes.len() >= enough && (shapes.len() >= 8 * enough || !self.spoils(merged, shapes))
-        });
-        let chosen: BTreeSet<_> = siblings.into_keys().collect();
-        self.rewrite(|shape| {
-            merged(&shape)
-                .filter(|m| chosen.contains(m))
-                .unwrap_or(shape)
-        });
+        self.seen.len() < shapes.len()
     }
 
     /// Whether merging would let something be written that has only been read.
-    fn spoils(&self, merged: &Shape, siblings: &BTreeSet<&Shape>) -> bool {
-        let glob = merged.concat();
-        let writes = |shape: &Shape| self.seen[shape].contains(Need::WRITE);
-        let is_spoiled = |shape: &Shape| !writes(shape) && glob_matches(&glob, &shape.concat());
-        siblings.iter().copied().any(writes) && self.seen.keys().any(is_spoiled)
+    fn spoils(&self, merged: &Shape, members: &[&Shape]) -> bool {
+        let writes = |shape: &Shape| self.seen[shape].written.is_some();
+        let (written, read): (Vec<_>, Vec<_>) = self.seen.keys().partition(|shape| writes(shape));
+        let merged = glob(merged);
+        let is_spoiled = |name: Vec<u8>| {
+            covers(&merged, &name) && !written.iter().any(|shape| covers(&glob(shape), &name))
+        };
+        members.iter().copied().any(writes) && read.iter().map(|shape| glob(shape)).any(is_spoiled)
     }
 
-    fn rewrite(&mut self, change: impl Fn(Shape) -> Shape) {
-        for (shape, need) in std::mem::take(&mut self.seen) {
-            *self.seen.entry(change(shape)).or_default() |= need;
-        }
-    }
-}
-
-fn shape(name: &[u8]) -> Shape {
-    let parts = name.split_inclusive(|byte| SEPARATORS.contains(byte));
-    let glob = |part: &[u8]| match split_separator(part) {
-        (text, separator) if is_id(text) => [b"*", separator].concat(),
-        _ => literal_glob(part),
-    };
-    let mut shape: Shape = parts.take(MOST_PARTS + 1).map(glob).collect();
-    // The dots of an address, a number or a mail domain do not start new parts.
-    if let Some(at) = shape
-        .iter()
-        .position(|part| part == b"*.")
-        .filter(|at| *at > 0)
-    {
-        shape = cut(shape, at);
-    }
-    cut(shape, MOST_PARTS)
-}
-
-/// Lets `*` stand for the parts from `depth` on.
-fn cut(mut shape: Shape, depth: usize) -> Shape {
-    if shape.len() > depth {
-        shape.truncate(depth);
-        shape.push(b"*".into());
-    }
-    shape
-}
-
-fn split_separator(part: &[u8]) -> (&[u8], &[u8]) {
-    let has_one = part.last().is_some_and(|byte| SEPARATORS.contains(byte));
-    part.split_at(part.len() - usize::from(has_one))
-}
-
-/// A number, a UUID, a hash, a random token or the start of a mail address.
-fn is_id(text: &[u8]) -> bool {
-    let text = text.trim_with(|c| c == '{' || c == '}');
-    let digits = text.iter().filter(|byte| byte.is_ascii_digit()).count();
-    let is_hexadecimal = text.iter().all(|b| b.is_ascii_hexdigit() || *b == b'-');
-    (digits > 0 && (digits == text.len() || (is_hexadecimal && text.len() >= 6)))
-        || (is_hexadecimal && text.len() >= 8)
-        || (digits >= 2 && text.len() >= 20)
-        || text.len() > LONGEST_PART
-        || text.contains(&b'@')
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Names that start with `>` are written, and the others read.
-    fn learned(names: &str) -> String {
-        let mut shapes = Shapes::default();
-        for name in names.split(' ') {
-            match name.strip_prefix('>') {
-                Some(name) => shapes.add(name.as_bytes(), Need::WRITE),
-                None => shapes.add(name.as_bytes(), Need::READ),
+    /// Cuts shapes short: large families before small ones, and stems last of all.
+    fn make_room(&mut self) {
+        while self.merge_siblings() {}
+        for least in [32, 2] {
+            for depth in (1..MOST_TOKENS).rev() {
+                self.cut(least, |shape| {
+                    (shape.len() > depth && shape[depth - 1].is_mark())
+                        .then(|| shape[..depth].into())
+                });
+            }
+            for length in [8, 5, 3] {
+                self.cut(least, |shape| match shape.first()? {
+                    Token::Word(word) => (word.get(..length).filter(|stem| stem.is_ascii()))
+                        .map(|stem| vec![Token::Word(stem.into())]),
+                    _ => None,
+                });
             }
         }
-        let rules = shapes
-            .globs()
+        // No glob but the empty one matches the empty name.
+        self.cut(1, |shape| (!shape.is_empty()).then(Vec::new));
+    }
+
+    /// Until there is room, lets `*` stand for what follows a beginning that enough shapes share.
+    fn cut(&mut self, least: usize, beginning: impl Fn(&Shape) -> Option<Shape>) {
+        let mut groups = BTreeMap::<Shape, Vec<Shape>>::new();
+        for shape in self
+            .seen
+            .keys()
+            .filter(|_| self.seen.len() > MOST_SHAPES / 2)
+        {
+            if let Some(beginning) = beginning(shape) {
+                groups.entry(beginning).or_default().push(shape.clone());
+            }
+        }
+        let mut groups: Vec<_> = groups
             .into_iter()
-            .map(|(glob, need)| need.rule(&glob));
-        String::from_utf8(bstr::join(" ", rules)).unwrap()
-    }
-
-    #[test]
-    fn ids_become_stars_and_the_rest_stays() {
-        for (names, rules) in [
-            ("item:7 >item:8", "~item:*"),
-            (
-                "user:1:name >user:2:visits",
-                "%R~user:*:name %W~user:*:visits",
-            ),
-            ("s:0b1e7c52-9d3a-4f10-8a77-5c2e9b6d4f01", "%R~s:*"),
-            ("rate:10.0.0.1 mail:ann@example.org", "%R~mail:* %R~rate:*"),
-            ("job-1 job-2 job-3 v2:config", "%R~job-* %R~v2:config"),
-            ("u:ann u:bob u:cy u:di u:ed u:flo", "%R~u:*"),
-            ("a b c d e f g", "%R~a %R~b %R~c %R~d %R~e %R~f %R~g"),
-            (">q:1 >q:1:lock >q:wait", "%W~q:*"),
-            (
-                "app:config >app:a >app:b >app:c >app:d >app:e",
-                "%W~app:a %W~app:b %W~app:c %R~app:config %W~app:d %W~app:e",
-            ),
-        ] {
-            assert_eq!(learned(names), rules);
-        }
-    }
-
-    #[test]
-    fn memory_is_bounded_and_every_name_stays_covered() {
-        let (mut random, mut shapes) = (fastrand::Rng::with_seed(1), Shapes::default());
-        let mut byte = |_| *random.choice(b"abcxyz019::./@* ").unwrap();
-        let names: Vec<Vec<u8>> = (0..3000)
-            .map(|n| (0..n % 30).map(&mut byte).collect())
+            .filter(|(_, all)| all.len() >= least)
             .collect();
-        for (count, name) in names.iter().enumerate() {
-            shapes.add(name, Need::READ);
-            assert!(shapes.seen.len() <= MOST_SHAPES);
-            if [200, 2999].contains(&count) {
-                let globs = shapes.globs();
-                let is_covered = |name: &Vec<u8>| globs.keys().any(|glob| glob_matches(glob, name));
-                assert_eq!(names[..count].iter().find(|name| !is_covered(name)), None);
-            }
+        groups.sort_by_key(|(_, members)| members.len());
+        while let Some((mut shape, members)) = groups.pop()
+            && self.seen.len() > MOST_SHAPES / 2
+            && let Some(mut seen) = self.take(&Vec::from_iter(&members), shape.len())
+        {
+            seen.is_crowded = true;
+            shape.push(ANY);
+            self.put(shape, seen);
         }
+    }
+
+    /// Takes out shapes that differ from the token at `place` on, as one.
+    fn take(&mut self, shapes: &[&Shape], place: usize) -> Option<Seen> {
+        let mut all = shapes.iter().filter_map(|shape| self.seen.remove(*shape));
+        let mut seen = all.next()?;
+        all.for_each(|other| seen.join(&other));
+        seen.varied |= u32::MAX << place;
+        Some(seen)
+    }
+
+    fn put(&mut self, mut shape: Shape, seen: Seen) {
+        // Numbered words become two tokens each.
+        if shape.len() > MOST_TOKENS {
+            shape.splice(MOST_TOKENS - 1.., [ANY]);
+        }
+        (self.seen.entry(shape).and_modify(|known| known.join(&seen))).or_insert(seen);
     }
 }

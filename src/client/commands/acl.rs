@@ -1,6 +1,6 @@
 //! ACL: always answered by the proxy.
 
-use super::arguments::{help, integer, quoting};
+use super::arguments::{help, integer, quoting, syntax_error};
 use crate::acl::{Edit, Peer, Policy, explain};
 use crate::audit::printable;
 use crate::catalog::{AclVerb, Catalog, Unresolved};
@@ -79,13 +79,13 @@ pub(super) fn plan(verb: AclVerb, request: Request<'_>, view: &mut View<'_>) -> 
         (AclVerb::Stats, 3) => {
             Plan::local().then(|run| Ok(run.env.audit().stats.describe(named_user(run)?)))
         }
-        (AclVerb::Suggest, _) => Plan::local().then(|run| {
-            let hint = "' has recorded nothing: give it the 'learn' rule and run its workload";
-            let rules = run.env.gateway.learner.suggest(named_user(run)?);
-            rules
-                .map(Value::Bulk)
-                .ok_or_else(|| quoting("ERR User '", run.request.arg(2), hint))
-        }),
+        (AclVerb::Suggest, count) if count == 3 + usize::from(request.is(3, "verbose")) => {
+            job(|run| {
+                let (user, is_verbose) = (named_user(run)?.into(), run.request.count() > 3);
+                Ok(Job::Suggest { user, is_verbose })
+            })
+        }
+        (AclVerb::Suggest, _) => Plan::answer(syntax_error()),
         (AclVerb::Log | AclVerb::Cat | AclVerb::GenPass | AclVerb::Stats | AclVerb::Unknown, _) => {
             let before = "ERR unknown subcommand or wrong number of arguments for '";
             Plan::answer(quoting(before, request.arg(1), "'. Try ACL HELP."))

@@ -13,7 +13,9 @@ use crate::client::forward::{
     Call, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Unasked, Way,
 };
 use crate::client::gateway::Env;
+use crate::client::job::Job;
 use crate::client::plan::cost_of_planning;
+use crate::client::prerequisites::Question;
 use crate::client::sentinel::{Inquiry, Standing};
 use crate::client::state::Modes;
 use crate::client::transaction::{aborted_because, is_conditional_exec};
@@ -108,6 +110,13 @@ impl Session {
             Err(denial) => return self.deny(&denial, (command, request, db), env, upstream),
         };
 
+        if let Some(ticket) = permit.ticket()
+            && env.gateway.learner.holds_back(ticket, env.now)
+            && let Some(job) = (self.prerequisites).ask(Question::Witness, Job::AttendScripts)
+        {
+            self.job = Some(Box::new(job));
+            return Progress::Later;
+        }
         if env.gateway.pauses_writes(env.now) && self.is_paused(command, env) {
             self.life.sleep_until(env.now + POLL);
             return Progress::Later;

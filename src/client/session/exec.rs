@@ -48,6 +48,13 @@ impl Session {
                 (Progress::Done, false)
             }
             Verb::Transaction(TransactionVerb::Discard) => {
+                // They never run, but they had to be allowed.
+                if let Some(user) = self.login.principal().filter(|user| user.learns()) {
+                    let queued = open.requests(env.policy.catalog());
+                    for (command, request) in queued.chain([(command, request)]) {
+                        record::learn(user, (Some(command), request, self.state.link.db), env);
+                    }
+                }
                 self.reply(&Value::OK);
                 (Progress::Done, false)
             }
@@ -177,6 +184,7 @@ impl Session {
                 Err(denial) => self.note_denial(denial, planned.attempt, env),
             }
         }
+        record::transaction(&calls, env);
         self.note_permit(permit, Some(exec), env);
         if is_relay {
             self.replies.expect(plan.into_edit());

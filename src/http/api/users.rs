@@ -1,5 +1,7 @@
 //! Users and roles, with their rights.
 
+use std::time::SystemTime;
+
 use axum::Json;
 use axum::http::StatusCode;
 use bstr::ByteSlice;
@@ -59,9 +61,15 @@ pub(super) async fn suggestion(caller: Caller, query: Parameters<User>) -> Answe
     let user = user_named(&caller.policy, &query?.user);
     let advice =
         "Nothing has been learned about this user. Give it the rule `learn` and let it work.";
-    let rules = caller.context().learner.suggest(&user);
-    let rules = rules.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, advice))?;
-    Ok(Json(json!({ "rules": rules.to_str_lossy() })))
+    let context = caller.context();
+    let suggestion =
+        context
+            .upstream
+            .suggest(user.to_vec(), &context.learner, caller.policy.clone());
+    let suggestion = suggestion
+        .await
+        .ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, advice))?;
+    Ok(Json(to_json(&suggestion.verbose(SystemTime::now()))))
 }
 
 async fn list(

@@ -2,6 +2,7 @@
 
 import { get } from "./api.js";
 import { badge, cutShort, empty, fill, h, heading, live, notice, number, table } from "./dom.js";
+import { suggestionView } from "./suggestion.js";
 
 const COUNTERS = ["allowed", "denied", "shadow_denied"];
 const FLAG_TONES = { off: "bad", nopass: "warn", shadow: "warn", learn: "info", jwt: "plain" };
@@ -30,15 +31,13 @@ export function usersPage({ may }) {
 
   async function suggest(user) {
     try {
-      const { rules } = await get(`suggestion?${new URLSearchParams({ user })}`);
-      fill(
-        suggestion,
-        notice("info", `Rules that cover what ${user} has used so far:`, h("pre", rules)),
-      );
+      const found = await get(`suggestion?${new URLSearchParams({ user })}`);
+      const actions = { refresh: () => suggest(user), close: () => fill(suggestion) };
+      fill(suggestion, suggestionView(user, found, actions));
     } catch (error) {
       fill(suggestion, notice("warn", error.message));
     }
-    suggestion.scrollIntoView({ block: "nearest" });
+    suggestion.scrollIntoView({ block: "start" });
   }
 
   function userRow(user, activity) {

@@ -10,8 +10,9 @@ use std::hash::{BuildHasher, RandomState};
 use memchr::memmem;
 
 use super::span::{Doubt, Span, is_unasked};
-use crate::client::Unasked;
+use crate::client::{Call, Unasked};
 use crate::resp::{FENCE_MARK, Frame, write_command, write_header};
+use crate::upstream::witness::label;
 
 /// The command that repeats a word.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -31,11 +32,13 @@ pub(in crate::upstream) struct Fence {
 }
 
 /// What stands between one word and the one before.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Stretch {
     /// Replies that are as they seem.
     trusted: usize,
     ends_in_script: bool,
+    /// The end of its word, for whoever watches the upstream.
+    label: Option<Box<str>>,
 }
 
 /// A word that no client can guess.
@@ -45,7 +48,7 @@ pub(super) fn fresh_word() -> String {
 
 impl Fence {
     /// No command that asks for a word, and no answer to one, is longer.
-    pub const SIZE: usize = 64;
+    pub const SIZE: usize = 96;
 
     pub fn new(unasked: Unasked) -> Self {
         Self {
@@ -55,17 +58,24 @@ impl Fence {
         }
     }
 
-    /// Asks for the next word.
-    pub fn raise(&mut self, trusted: usize, ends_in_script: bool, echo: Echo, out: &mut Vec<u8>) {
+    /// Asks for the next word, behind a script or else behind the trusted replies.
+    pub fn raise(
+        &mut self,
+        trusted: usize,
+        script: Option<&Call<'_>>,
+        echo: Echo,
+        out: &mut Vec<u8>,
+    ) {
         let name = match echo {
             Echo::Echo => b"ECHO",
             Echo::Ping => b"PING",
         };
-        write_command(out, &[name, self.word(self.words()).as_bytes()]);
         self.stretches.push(Stretch {
             trusted,
-            ends_in_script,
+            ends_in_script: script.is_some(),
+            label: script.and_then(label),
         });
+        write_command(out, &[name, self.word(self.words() - 1).as_bytes()]);
     }
 
     pub fn words(&self) -> usize {
@@ -74,7 +84,9 @@ impl Fence {
 
     /// Each is new, since the upstream's slow log can show the earlier ones.
     fn word(&self, index: usize) -> String {
-        format!("{FENCE_MARK}{:016x}", self.secret.hash_one(index))
+        let label = (self.stretches.get(index)).and_then(|stretch| stretch.label.as_deref());
+        let (secret, label) = (self.secret.hash_one(index), label.unwrap_or_default());
+        format!("{FENCE_MARK}{secret:016x}{label}")
     }
 
     fn echo_of(&self, index: usize) -> String {

@@ -42,7 +42,10 @@ pub(in crate::upstream) fn encode(
             out.reserve(bytes.len() + usize::from(needs_fence) * Fence::SIZE);
             out.extend_from_slice(bytes);
             if needs_fence {
-                framing.fence.insert(new_fence()).raise(0, true, echo, out);
+                framing
+                    .fence
+                    .insert(new_fence())
+                    .raise(0, Some(&call), echo, out);
             }
         }
         Payload::Transaction(calls) => {
@@ -55,19 +58,19 @@ pub(in crate::upstream) fn encode(
             for call in calls.iter().filter(|call| !call.is_exec()) {
                 if may_split(call) && trusted > 0 && is_amid_pushes {
                     let fence = framing.fence.get_or_insert_with(new_fence);
-                    fence.raise(std::mem::take(&mut trusted), false, echo, out);
+                    fence.raise(std::mem::take(&mut trusted), None, echo, out);
                 }
                 out.extend(call.request().bytes());
                 if may_split(call) {
                     let fence = framing.fence.get_or_insert_with(new_fence);
-                    fence.raise(std::mem::take(&mut trusted), true, echo, out);
+                    fence.raise(std::mem::take(&mut trusted), Some(call), echo, out);
                 } else {
                     trusted += 1;
                 }
             }
             // The last word ends the reply.
             if trusted > 0 && (framing.fence.is_some() || is_amid_pushes) {
-                (framing.fence.get_or_insert_with(new_fence)).raise(trusted, false, echo, out);
+                (framing.fence.get_or_insert_with(new_fence)).raise(trusted, None, echo, out);
             }
             out.extend(exec.map_or(&b"*1\r\n$4\r\nEXEC\r\n"[..], |exec| exec.request().bytes()));
             let words = framing.fence.as_ref().map_or(0, |fence| fence.words());

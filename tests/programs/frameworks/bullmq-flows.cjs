@@ -1,10 +1,13 @@
 // BullMQ: a flow of three levels over two queues, getWorkers() and obliterate().
 const assert = require("node:assert/strict");
 const { FlowProducer, Queue, QueueEvents, Worker } = require("bullmq");
-const { url, name, fail, eventually, meet, takeTurns, run } = require("./twin.cjs");
+const { url, name, numbered, jobId, fail, eventually, meet, takeTurns, run } = require("./twin.cjs");
 
 const options = { connection: { url } };
 const opened = [];
+const [ORDERS, PARTS] = ["orders", "parts"].map(numbered);
+// With fixed ids, both copies use the same keys.
+const [BICYCLE, FRAME, TUBE, FORK, WHEEL] = ["bicycle", "frame", "tube", "fork", "wheel"].map(jobId);
 
 async function open(part) {
   opened.push(part.on("error", fail));
@@ -12,9 +15,8 @@ async function open(part) {
   return part;
 }
 
-// With fixed ids, both copies use the same keys.
-function step(queueName, jobId, children) {
-  return { name: jobId, queueName, data: { sender: name }, opts: { jobId }, children };
+function step(queueName, id, children) {
+  return { name: id, queueName, data: { sender: name }, opts: { jobId: id }, children };
 }
 
 async function sign(job) {
@@ -26,18 +28,18 @@ function signed(children = {}) {
 }
 
 run(async () => {
-  const orders = await open(new Queue("orders", options));
-  const parts = await open(new Queue("parts", options));
-  const events = await open(new QueueEvents("orders", { ...options, lastEventId: "0" }));
+  const orders = await open(new Queue(ORDERS, options));
+  const parts = await open(new Queue(PARTS, options));
+  const events = await open(new QueueEvents(ORDERS, { ...options, lastEventId: "0" }));
   const completed = [];
   events.on("completed", (event) => completed.push(event.returnvalue));
   const flows = await open(new FlowProducer(options));
-  const frame = step("parts", "frame", [step("parts", "tube"), step("parts", "fork")]);
-  await flows.add(step("orders", "bicycle", [frame, step("parts", "wheel")]));
+  const frame = step(PARTS, FRAME, [step(PARTS, TUBE), step(PARTS, FORK)]);
+  await flows.add(step(ORDERS, BICYCLE, [frame, step(PARTS, WHEEL)]));
   await meet();
   const waiting = (await parts.getWaiting()).map((job) => `${job.id} from ${job.data.sender}`);
-  const leaves = ["fork", "tube", "wheel"].map((id) => `${id} from ${name}`);
-  assert.deepEqual(waiting.sort(), leaves);
+  const leaves = [FORK, TUBE, WHEEL].map((id) => `${id} from ${name}`);
+  assert.deepEqual(waiting.sort(), leaves.sort());
   await meet();
 
   const workers = [];
@@ -47,14 +49,15 @@ run(async () => {
   await eventually("the flow is complete", () => completed.length > 0);
   await meet();
   // BullMQ's scripts store these key names, and they come back as values.
+  const keyOf = (id) => `bull:${PARTS}:${id}`;
   const bicycle = signed({
-    "bull:parts:frame": signed({ "bull:parts:tube": signed(), "bull:parts:fork": signed() }),
-    "bull:parts:wheel": signed(),
+    [keyOf(FRAME)]: signed({ [keyOf(TUBE)]: signed(), [keyOf(FORK)]: signed() }),
+    [keyOf(WHEEL)]: signed(),
   });
   assert.deepEqual(completed, [bicycle]);
-  const tree = await flows.getFlow({ queueName: "orders", id: "bicycle" });
+  const tree = await flows.getFlow({ queueName: ORDERS, id: BICYCLE });
   assert.deepEqual(tree.job.returnvalue, bicycle);
-  assert.deepEqual(tree.children.map((child) => child.job.id).sort(), ["frame", "wheel"]);
+  assert.deepEqual(tree.children.map((child) => child.job.id).sort(), [FRAME, WHEEL].sort());
   // This reads CLIENT LIST, and the other copy's workers have the same names.
   for (const queue of [orders, parts]) {
     const found = (await queue.getWorkers()).map((worker) => worker.user);

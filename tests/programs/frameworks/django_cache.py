@@ -1,13 +1,15 @@
 """Django's Redis cache backend, whose clear() is FLUSHDB."""
 
+import os
+
 from django.conf import settings
 from django.core.cache import cache
-from twin import NAME, URL, expect, meet, take_turns
+from twin import NAME, URL, expect, job_id, meet, take_turns
 
 BACKEND = "django.core.cache.backends.redis.RedisCache"
 settings.configure(CACHES={"default": {"BACKEND": BACKEND, "LOCATION": URL}})
 # More than one page of a SCAN.
-pages = {f"page:{n}": f"page {n} of {NAME}" for n in range(1500)}
+pages = {f"page:{job_id(n)}": f"page {n} of {NAME}" for n in range(1500)}
 
 cache.set_many(pages)
 cache.add("owner", NAME)
@@ -21,7 +23,10 @@ expect(cache.delete("visits"), True)
 # The second copy reads after the first has cleared its cache.
 take_turns()
 expect(cache.get_many(pages), pages)
-expect(cache.clear(), True)
+if os.environ.get("AVOIDS_FLUSH"):
+    cache.delete_many([*pages, "owner"])
+else:
+    expect(cache.clear(), True)
 expect(cache.get_many([*pages, "owner"]), {})
 cache.set("owner", NAME)
 

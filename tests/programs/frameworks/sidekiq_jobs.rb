@@ -6,9 +6,13 @@ require "sidekiq/api"
 NAME = ENV.fetch("COPY_NAME")
 JOBS = 8
 PATIENCE = 60
+QUEUE = ENV["RUN_NUMBER"] ? "mail-#{ENV["RUN_NUMBER"]}" : "default"
+# Sidekiq takes this for the host's name.
+ENV["DYNO"] = ENV["HOST_NAME"]
 
 class Sign
   include Sidekiq::Worker
+  sidekiq_options queue: QUEUE
 
   def perform(sender, number)
     Sidekiq.redis { |redis| redis.rpush("signatures", "#{number} from #{sender}, run by #{NAME}") }
@@ -18,7 +22,7 @@ end
 class Refuse
   include Sidekiq::Worker
   # So that it stays in one place: a job with retries moves by the clock.
-  sidekiq_options retry: 0
+  sidekiq_options queue: QUEUE, retry: 0
 
   def perform
     raise "refused by #{NAME}"
@@ -46,7 +50,8 @@ def eventually(what)
 end
 
 def with_worker_process
-  pid = spawn(ENV.fetch("SIDEKIQ"), "--require", File.expand_path(__FILE__), in: File::NULL, out: :err)
+  options = ["--require", File.expand_path(__FILE__), "--queue", QUEUE]
+  pid = spawn(ENV.fetch("SIDEKIQ"), *options, in: File::NULL, out: :err)
   begin
     yield pid
   ensure
@@ -64,7 +69,7 @@ def main
   JOBS.times { |n| Sign.perform_async(NAME, n) }
   Sidekiq::Client.push("class" => Sign, "args" => [NAME, JOBS], "at" => Time.now.to_f - 1)
   meet
-  expect(Sidekiq::Queue.new.map(&:args).sort, Array.new(JOBS) { |n| [NAME, n] })
+  expect(Sidekiq::Queue.new(QUEUE).map(&:args).sort, Array.new(JOBS) { |n| [NAME, n] })
   expect(Sidekiq::ScheduledSet.new.map(&:args), [[NAME, JOBS]])
   meet
   # The worker's own poller, which runs a script, would first sleep for ten seconds or more.

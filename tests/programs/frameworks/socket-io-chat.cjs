@@ -6,17 +6,20 @@ const { createAdapter } = require("@socket.io/redis-adapter");
 const { createClient } = require("redis");
 const { Server } = require("socket.io");
 const { io: connect } = require("socket.io-client");
-const { url, name, fail, eventually, meet, run } = require("./twin.cjs");
+const { url, name, prefix, numbered, fail, eventually, meet, run } = require("./twin.cjs");
+
+const LOBBY = numbered("lobby");
 
 async function startSite(side) {
   const redis = [createClient({ url }), createClient({ url })];
   for (const client of redis) await client.on("error", fail).connect();
   const http = createServer().listen(0, "127.0.0.1");
   await once(http, "listening");
-  const server = new Server(http, { adapter: createAdapter(...redis) });
+  const adapter = createAdapter(...redis, prefix ? { key: `${prefix}socket.io` } : {});
+  const server = new Server(http, { adapter });
   server.on("connection", (socket) => {
     socket.data.visitor = `${side} of ${name}`;
-    socket.join("lobby");
+    socket.join(LOBBY);
   });
 
   const visitor = connect(`http://127.0.0.1:${http.address().port}`);
@@ -47,7 +50,7 @@ run(async () => {
 
   const news = [`${name} to all`, `${name} to the lobby`, `${name} says goodbye`];
   await broadcast(east.server, news[0], sites);
-  await broadcast(west.server.to("lobby"), news[1], sites);
+  await broadcast(west.server.to(LOBBY), news[1], sites);
   await meet();
   // Whatever leaked from the other copy would arrive before this.
   await broadcast(east.server, news[2], sites);

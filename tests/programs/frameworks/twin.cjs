@@ -1,9 +1,12 @@
 // One of two copies of a program. tests/frameworks/twins.rs keeps them in step.
 const assert = require("node:assert/strict");
+const { randomUUID } = require("node:crypto");
 const readline = require("node:readline");
 const { setTimeout: sleep } = require("node:timers/promises");
 
 const PATIENCE_MS = 60_000;
+// Set for a run with numbers and ids of its own.
+const runNumber = process.env.RUN_NUMBER;
 const input = readline.createInterface({ input: process.stdin });
 const lines = input[Symbol.asyncIterator]();
 
@@ -28,6 +31,10 @@ async function eventually(what, holds) {
 module.exports = {
   url: process.env.REDIS_URL,
   name: process.env.COPY_NAME,
+  // Set where the copies keep apart by a prefix in their settings.
+  prefix: process.env.USES_PREFIX ? `${process.env.COPY_NAME}:` : "",
+  numbered: (name) => (runNumber ? `${name}-${runNumber}` : name),
+  jobId: (fixed) => (runNumber ? randomUUID() : fixed),
   fail,
   eventually,
   // Waits until the other copy is here too.

@@ -4,12 +4,26 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 from contextlib import contextmanager
 from pathlib import Path
 
 URL = os.environ["REDIS_URL"]
 NAME = os.environ["COPY_NAME"]
 PATIENCE = 60
+# Set for a run with a queue number, ids and a host name of its own.
+RUN = os.environ.get("RUN_NUMBER")
+HOST = os.environ.get("HOST_NAME")
+# Set where the copies keep apart by a prefix in their settings.
+PREFIX = f"{NAME}:" if os.environ.get("USES_PREFIX") else ""
+
+
+def queue_name(default):
+    return f"mail-{RUN}" if RUN else default
+
+
+def job_id(fixed):
+    return str(uuid.uuid4()) if RUN else fixed
 
 
 def _pause(how):

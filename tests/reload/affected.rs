@@ -154,3 +154,23 @@ fn every_blocked_request_has_ended_when_a_change_to_many_is_answered() {
             .for_each(|client| client.read().fails("NOPERM"));
     }
 }
+
+#[test]
+fn a_revocation_reaches_a_monitor_that_the_upstream_has_yet_to_confirm() {
+    let (server, proxy) = start(format!("{OPEN}user eve on >pw ~* &* +@all\n"));
+    let (mut admin, mut eve) = (proxy.client(), proxy.login("eve", "pw"));
+    let requests = |admin: &mut Client| {
+        let stats = admin.call("ACL STATS");
+        stats.field("eve").field("requests").integer()
+    };
+    eve.is("GET k", "nil");
+    let before = requests(&mut admin);
+    server.freeze();
+    eve.send("MONITOR");
+    eventually("it is on its way", || requests(&mut admin) > before);
+    admin.ok("ACL SETUSER eve -monitor");
+    server.thaw();
+    eve.read().is("OK");
+    admin.ok("SET k secret");
+    eve.is_closed();
+}

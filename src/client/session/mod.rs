@@ -217,6 +217,9 @@ impl Session {
             }
         }
         if self.login.take_recheck() {
+            if let Some(procedure) = &mut self.procedure {
+                procedure.has_outdated_permit = true;
+            }
             self.check_standing_rights(env);
         }
     }

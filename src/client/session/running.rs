@@ -293,10 +293,13 @@ impl Session {
     }
 
     fn end_procedure(&mut self, env: &Env<'_>) {
-        if let Some(mut procedure) = self.procedure.take()
-            && !procedure.is_muted
-        {
-            self.replies.emit_part(procedure.output(), true);
+        if let Some(mut procedure) = self.procedure.take() {
+            if !procedure.is_muted {
+                self.replies.emit_part(procedure.output(), true);
+            }
+            if procedure.has_outdated_permit {
+                self.check_standing_rights(env);
+            }
         }
         self.publish();
         self.release_pushes(env);

@@ -73,6 +73,23 @@ fn another_proxys_edit_is_audited_and_a_user_made_anew_loses_its_connections() {
 }
 
 #[test]
+fn a_user_made_anew_loses_its_connections_on_a_proxy_that_reads_the_whole_policy() {
+    let store = Server::start(Kind::Valkey91);
+    let endpoints = [(); 2].map(|()| Endpoint::to(&store.address()));
+    let fleet = Fleet::behind(&endpoints, &store, SEED);
+    let (absent, mut admin) = (&fleet.proxies[0], fleet.proxies[1].client());
+    let (mut ann, mut bystander) = (absent.login("ann", "secret"), absent.client());
+    absent.signal(Signal::STOP);
+    admin.is("ACL DELUSER ann", "1");
+    admin.ok("ACL LOAD");
+    absent.signal(Signal::CONT);
+    fleet.wait_until_agreed();
+    ann.is_closed();
+    bystander.is("PING", "PONG");
+    absent.login("ann", "secret").is("GET a", "nil");
+}
+
+#[test]
 fn an_edit_means_the_same_whatever_a_proxys_settings_and_upstream() {
     let store = Server::start(Kind::Valkey91);
     let mut fleet = Fleet::start(&store.address());

@@ -9,7 +9,7 @@ use super::history::{Change, Deed, History};
 use super::journal;
 use super::record::{self, Record};
 use super::stored::Stored;
-use crate::acl::Policy;
+use crate::acl::{Edit, Policy};
 use crate::audit::{Actor, Confirmation, Moment};
 use crate::store::StoreError;
 use crate::store::in_force::InForce;
@@ -150,6 +150,7 @@ impl Replica {
             return self.in_force.publish(edition.policy).await;
         }
         self.report_faults_in(&history, record.as_ref());
+        self.delete_users_made_anew(&history, &edition.policy).await;
         (self.history, self.record) = (history, record);
         if let Origin::Store = origin {
             self.record_change(None, self.summary().as_bytes());
@@ -165,6 +166,22 @@ impl Replica {
         );
         tracing::error!("{fault}");
         audit.policy_failed(SystemTime::now(), &fault);
+    }
+
+    /// Comparing the two policies would take them for the same users, and keep their connections.
+    async fn delete_users_made_anew(&self, history: &History, next: &Policy) {
+        let (known, mut names) = (self.history.ancestry(), Vec::new());
+        for change in history.changes().filter(|one| !known.includes(one.stamp)) {
+            if let Deed::Edit(Edit::DeleteUsers(deleted), _) = &change.deed {
+                names.extend(deleted.iter().filter(|name| next.has_user(name)).cloned());
+            }
+        }
+        let delete = move |now: &Policy| now.apply(&Edit::DeleteUsers(names));
+        if let Ok(Ok(edited)) = self.in_force.derive(delete).await
+            && edited.count > 0
+        {
+            self.in_force.publish(edited.policy).await;
+        }
     }
 
     /// Every proxy reports them, since the one that merged may not be the one that is watched.

@@ -172,5 +172,6 @@ fn a_revocation_reaches_a_monitor_that_the_upstream_has_yet_to_confirm() {
     server.thaw();
     eve.read().is("OK");
     admin.ok("SET k secret");
+    assert!(eve.try_read().is_err(), "it still monitors");
     eve.is_closed();
 }

@@ -82,6 +82,17 @@ fn differences(one: &[(Token, &[u8])], other: &[(Token, &[u8])]) -> u32 {
     pairs.map(|(at, (a, b))| u32::from(a.1 != b.1) << at).sum()
 }
 
+/// `Some` if `shape` is `wide` with any tokens in the place of each `ANY`, of which it has some.
+fn fit(wide: &[Token], shape: &[Token]) -> Option<()> {
+    let mut parts = wide.split(|token| *token == ANY);
+    let (first, last) = (parts.next()?, parts.next_back()?);
+    let mut rest = shape.strip_prefix(first)?.strip_suffix(last)?;
+    for part in parts {
+        rest = (0..=rest.len()).find_map(|at| rest[at..].strip_prefix(part))?;
+    }
+    Some(())
+}
+
 /// The names that were used.
 #[derive(Clone, Default)]
 pub struct Shapes {
@@ -92,6 +103,7 @@ impl Shapes {
     pub fn add(&mut self, name: &[u8], need: Need, now: Moment) {
         let reading = read(name);
         let shape = reading.iter().map(|(token, _)| token.clone()).collect();
+        let shape = self.home_of(shape, need);
         let seen = (self.seen.entry(shape)).or_insert_with(|| Seen::new(Evidence::new(now), need));
         seen.evidence.add_name(name, now);
         seen.grant(need, now);
@@ -102,6 +114,25 @@ impl Shapes {
         if self.seen.len() > MOST_SHAPES {
             self.make_room();
         }
+    }
+
+    /// A shape that was widened to make room takes in the later names of its kind. They would
+    /// otherwise fill the room again and again, and making it is dear.
+    fn home_of(&self, shape: Shape, need: Need) -> Shape {
+        if shape.is_empty() || self.seen.contains_key(&shape) {
+            return shape;
+        }
+        let is_home = |(wide, seen): &(&Shape, &Seen)| {
+            // `take` has marked every token from the first that it merged.
+            let merged_from = (u32::BITS - seen.varied.leading_ones()) as usize;
+            let parts = wide.split_at_checked(merged_from);
+            parts.is_some_and(|(kept, open)| {
+                let rest = shape.strip_prefix(kept);
+                seen.need().contains(need) && rest.and_then(|rest| fit(open, rest)).is_some()
+            })
+        };
+        let home = self.seen.iter().find(is_home);
+        home.map(|(wide, _)| wide.clone()).unwrap_or(shape)
     }
 
     #[cfg(test)]

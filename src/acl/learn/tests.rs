@@ -73,6 +73,20 @@ fn ids_become_stars_and_the_rest_stays() {
 }
 
 #[test]
+fn a_stem_is_kept_in_camel_case_and_right_before_a_uuid() {
+    let uuid = "0b1e7c52-9d3a-4f10-8a77-5c2e9b6d4f01";
+    for stem in ["userSession-", "MyApp-cache-", "iOS_", "session", "MyApp"] {
+        assert_eq!(learned([format!("{stem}{uuid}")]), format!("%R~{stem}*"));
+    }
+    assert_learned(&[
+        ("k8sApp_059c87d93d087f1851885cbf4d1d2c52", "%R~k8sApp_*"),
+        ("userSession_V1StGXR8_Z5jdHi6B-myT", "%R~userSession_*"),
+        ("getUserByIdAndOrgId:7", "%R~getUserByIdAndOrgId:*"),
+        ("oauth2AccessTokenV2:7", "%R~oauth2AccessTokenV2:*"),
+    ]);
+}
+
+#[test]
 fn a_part_with_siblings_is_variable() {
     assert_learned(&[
         ("job1 job2 job3 v2:config", "%R~job* %R~v2:config"),
@@ -157,6 +171,39 @@ fn a_crowd_of_names_costs_no_other_name_its_stem() {
         rules,
         "%R~app:config:tax %R~cache* %W~page/* %R~user:*:cart"
     );
+}
+
+#[test]
+fn room_is_made_only_once_for_a_crowd_of_one_kind() {
+    let kinds: [fn(usize) -> String; 2] = [
+        |n| format!("shop-1:{}:cart", word(n)),
+        |n| format!("shop-1/{}/{}", word(n), word(n * 7)),
+    ];
+    for name in kinds {
+        let mut shapes = Shapes::default();
+        for n in 0..MOST_SHAPES + 100 {
+            shapes.add(name(n).as_bytes(), Need::READ, at(1));
+        }
+        assert_eq!(shapes.len(), 1);
+        // Neither another id nor another kind of access is lost in the crowd.
+        let late = [
+            (name(7).replace('1', "2"), Need::READ),
+            (name(8), Need::WRITE),
+        ];
+        for (name, need) in &late {
+            shapes.add(name.as_bytes(), *need, at(2));
+        }
+        let patterns = patterns::of_names(&shapes, Need::empty());
+        for (name, need) in late {
+            let mut granting = patterns
+                .iter()
+                .filter(|(_, one)| one.seen.need().contains(need));
+            assert!(
+                granting.any(|(glob, _)| glob_matches(glob, name.as_bytes())),
+                "{name}"
+            );
+        }
+    }
 }
 
 #[test]

@@ -112,17 +112,17 @@ fn next_token(text: &[u8]) -> (Token, usize) {
         .char_indices()
         .take_while(|(.., c)| c.is_alphanumeric());
     let word = &text[..letters.last().map_or(0, |(_, end, _)| end)];
-    let is_in_uuid = |(shape, byte): (&u8, &u8)| match shape {
-        b'?' => byte.is_ascii_hexdigit(),
-        _ => shape == byte,
-    };
+    let before_uuid = (word.len().checked_sub(8)).filter(|at| begins_with_uuid(&text[*at..]));
     let is_base64 = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-_+=".contains(byte);
     let run = &text[..text.iter().take_while(is_base64).count()];
     if word.is_empty() {
         (Token::Mark(text[0]), 1)
-    } else if text.len() >= UUID.len() && UUID.iter().zip(text).all(is_in_uuid) {
-        (Token::Id(Class::Uuid), UUID.len())
-    } else if run.len() >= 16 && has_mixed_case(word) && is_random(run) {
+    } else if let Some(length) = before_uuid {
+        match length {
+            0 => (Token::Id(Class::Uuid), UUID.len()),
+            _ => next_token(&text[..length]),
+        }
+    } else if has_mixed_case(word) && !is_camel_case(word) && is_one_token(run) {
         (ANY, run.len())
     } else if let Some(length) = glued_stem(word) {
         (Token::Word(word[..length].into()), length)
@@ -130,6 +130,20 @@ fn next_token(text: &[u8]) -> (Token, usize) {
         let token = class_of(word).map_or_else(|| Token::Word(word.into()), Token::Id);
         (token, word.len())
     }
+}
+
+fn begins_with_uuid(text: &[u8]) -> bool {
+    let fits = |(shape, byte): (&u8, &u8)| match shape {
+        b'?' => byte.is_ascii_hexdigit(),
+        _ => shape == byte,
+    };
+    text.len() >= UUID.len() && UUID.iter().zip(text).all(fits)
+}
+
+/// Whether the marks in it are digits of Base64, and do not set a hash or a UUID off from a stem.
+fn is_one_token(run: &[u8]) -> bool {
+    let mut later_parts = run.split(|byte| b"-_".contains(byte)).skip(1);
+    run.len() >= 16 && is_random(run) && !later_parts.any(|part| part.len() >= 12 && is_hash(part))
 }
 
 /// The length of `order` in `order20417` or `order9f3c27d1`.
@@ -158,6 +172,7 @@ fn class_of(word: &[u8]) -> Option<Class> {
             _ => Class::Stamp,
         },
         length if is_hash(word) && (digits > 0 || length >= 8) => Class::Hex(length as u8),
+        _ if is_camel_case(word) => return None,
         20.. if digits >= 2 => Class::Any,
         8.. if is_random(word) => Class::Any,
         _ => return None,
@@ -166,6 +181,19 @@ fn class_of(word: &[u8]) -> Option<Class> {
 
 fn has_mixed_case(word: &[u8]) -> bool {
     word.iter().any(u8::is_ascii_lowercase) && word[1..].iter().any(u8::is_ascii_uppercase)
+}
+
+/// Whether most of it is words that can be spoken, as in `userById`. Random letters seldom are.
+fn is_camel_case(word: &[u8]) -> bool {
+    let humps = word.chunk_by(|one, next| one.is_ascii_alphabetic() && next.is_ascii_lowercase());
+    let spoken = humps.filter(|hump| hump.len() >= 2 && has_vowel(hump));
+    word.len() >= 5
+        && has_mixed_case(word)
+        && 5 * spoken.map(<[u8]>::len).sum::<usize>() >= 4 * word.len()
+}
+
+fn has_vowel(word: &[u8]) -> bool {
+    word.find_byteset("aeiouyAEIOUY").is_some()
 }
 
 /// How often digits and letters take turns, or a capital follows a small letter.
@@ -184,7 +212,7 @@ fn is_random(text: &[u8]) -> bool {
 
 /// Whether it could be random, though it is too short to tell by itself.
 pub fn is_scrambled(word: &[u8]) -> bool {
-    let lacks_vowels = word.is_ascii() && word.find_byteset("aeiouyAEIOUY").is_none();
+    let lacks_vowels = word.is_ascii() && !has_vowel(word);
     word.len() >= 5 && (lacks_vowels || changes(word) >= 2.max(word.len() / 3))
 }
 

@@ -303,12 +303,12 @@ impl Draft<'_> {
             let name = sample(evidence);
             format!("commands like '{name}' will be refused: no table knows them")
         }));
+        let cause = (blindness.map(|cause| format!(" ({cause})"))).unwrap_or_default();
         for script in self.confined_scripts() {
             let (name, runs) = (script.rule.replace('=', " "), script.evidence.requests());
+            // Some runs may still be on their way, or have been discarded.
+            let excused = if script.was_missed { 0 } else { runs / 4 };
             if script.watched_runs == 0 {
-                let cause = blindness
-                    .map(|cause| format!(" ({cause})"))
-                    .unwrap_or_default();
                 warnings.push(format!(
                     "{name} was never seen to run{cause}, so keys that it does not declare will \
                      be refused"
@@ -317,10 +317,10 @@ impl Draft<'_> {
                 warnings.push(format!(
                     "{name} made too many calls in one run to read them all"
                 ));
-            } else if script.watched_runs < runs - runs / 4 {
+            } else if script.watched_runs < runs - excused {
                 let watched = script.watched_runs;
                 warnings.push(format!(
-                    "{name} was watched in only {watched} of its {runs} runs"
+                    "{name} was watched in only {watched} of its {runs} runs{cause}"
                 ));
             }
         }

@@ -50,7 +50,7 @@ impl Learner {
         let mut usage = self.usage_of(user, time);
         match command {
             Some(command) if command.flags.contains(Flags::NO_AUTH) => {}
-            Some(command) => usage.add_request((command, request, db), catalog, time),
+            Some(command) => usage.add_request((command, request, db), &self.watch, catalog, time),
             None => usage.add_unknown(request.arg(0), time),
         }
     }

@@ -34,6 +34,8 @@ pub struct ScriptUse {
     pub leaves_its_namespace: bool,
     /// It made more calls in one run than are read.
     pub was_cut_short: bool,
+    /// It was sent while some server was not watched.
+    pub was_missed: bool,
 }
 
 /// By the number in their tickets. Those for which there is no room count as one, under `None`.
@@ -53,6 +55,7 @@ impl Scripts {
             spelled: None,
             leaves_its_namespace: false,
             was_cut_short: false,
+            was_missed: false,
         })
     }
 

@@ -10,6 +10,7 @@ use super::evidence::{Evidence, Moment};
 use super::scripts::Scripts;
 use super::shapes::Shapes;
 use super::tokens::LONGEST_NAME;
+use super::watch::Watch;
 use crate::acl::Namespace;
 use crate::acl::decision::{Script, script_number, unnamed_reach};
 use crate::acl::rules::Need;
@@ -110,6 +111,7 @@ impl Usage {
     pub fn add_request(
         &mut self,
         (command, request, db): (&Command, Request<'_>, u32),
+        watch: &Watch,
         catalog: &Catalog,
         time: SystemTime,
     ) {
@@ -136,6 +138,7 @@ impl Usage {
         text.inspect(|at| known.read_text(request.arg(*at), catalog));
         if command.reach == Reach::Script {
             known.add_run(command.id, db, now);
+            known.was_missed |= !watch.sees_all();
         }
     }
 

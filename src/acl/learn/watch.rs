@@ -41,6 +41,12 @@ impl Watch {
         self.0.lock().phase
     }
 
+    /// Whether every server is watched.
+    pub(super) fn sees_all(&self) -> bool {
+        let state = self.0.lock();
+        state.phase == Phase::On && state.fault.is_none()
+    }
+
     pub fn set_phase(&self, phase: Phase) {
         self.0.lock().phase = phase;
     }

@@ -306,3 +306,26 @@ fn without_monitor_a_script_is_still_confined_and_the_suggestion_says_what_it_la
     app.fails(["EVAL", DELETE, "0", "blog:1"], "key");
     app.fails("FLUSHALL", "NOPERM");
 }
+
+#[test]
+fn a_few_runs_that_were_missed_are_warned_of() {
+    let server = Server::start(Kind::Redis70);
+    let proxy = Proxy::to(&server.address()).start();
+    let mut app = proxy.user("app", LEARNER);
+    (0..20).for_each(|_| app.is(["EVAL", DELETE, "0", "usual:1"], "0"));
+    assert_eq!(warnings(&proxy, "app"), "");
+    server.client().ok("ACL SETUSER default -monitor");
+    let clients = server.call("CLIENT LIST").text();
+    let monitor = clients.lines().find(|line| line.contains("flags=O"));
+    if let Some(id) = monitor.and_then(|line| line.strip_prefix("id=")?.split(' ').next()) {
+        server.call(format!("CLIENT KILL ID {id}"));
+    }
+    app.is(["EVAL", "return 1", "0"], "1");
+    proxy.wait_for_log("cannot learn what scripts call");
+    app.is(["EVAL", DELETE, "0", "nightly:1"], "0");
+    assert_has(
+        &warnings(&proxy, "app"),
+        &["only 20 of its 21 runs (the upstream refuses MONITOR"],
+        &[],
+    );
+}

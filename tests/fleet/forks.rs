@@ -1,5 +1,7 @@
 //! A store that loses a change, and takes others before that is put back.
 
+use std::cell::OnceCell;
+
 use crate::support::*;
 use crate::{Fleet, SEED, audited_errors, cut, metric, stored, users_of};
 
@@ -78,6 +80,31 @@ fn changes_to_one_user_on_both_sides_are_both_made_and_reported() {
     assert_reported(&fleet, "(setuser ann ~b) met a conflicting change");
 }
 
+#[test]
+fn a_revocation_holds_though_the_other_side_removed_the_same_password() {
+    let (lost, later) = (["SETUSER ann <secret"], ["SETUSER ann -get <secret off"]);
+    let (_store, fleet) = after_a_fork(Kind::Valkey91, edits(lost), edits(later));
+    for proxy in &fleet.proxies {
+        let users = proxy.client().call("ACL LIST").sorted();
+        assert_eq!(users[0], "user ann off ~a resetchannels -@all -get");
+        assert_eq!(metric(proxy, "store_faults_total"), 0.0);
+    }
+}
+
+#[test]
+fn a_user_that_was_deleted_and_made_again_loses_its_connections_in_a_merge() {
+    let lost = edits(["DELUSER ann", "SETUSER ann on >new ~a +get"]);
+    let client = OnceCell::new();
+    let later = |proxy: &Proxy| {
+        client.get_or_init(|| proxy.login("ann", "secret"));
+        edits(["SETUSER bob"])(proxy);
+    };
+    let (_store, _fleet) = after_a_fork(Kind::Valkey91, lost, later);
+    let mut client = client.into_inner().unwrap();
+    client.send("GET a");
+    client.is_closed();
+}
+
 fn load(text: &'static str) -> impl Fn(&Proxy) {
     move |proxy| {
         proxy.write_policy(format!("{OPEN}{text}"));
@@ -87,8 +114,19 @@ fn load(text: &'static str) -> impl Fn(&Proxy) {
 
 #[test]
 fn a_lost_load_is_put_back_under_later_edits() {
-    let (_store, fleet) = after_a_fork(Kind::Valkey91, load("user bob\n"), edits(["SETUSER eve"]));
+    let later = edits(["SETUSER eve", "SETUSER eve on"]);
+    let (_store, fleet) = after_a_fork(Kind::Valkey91, load("user bob\n"), later);
     fleet.wait_for_users(&["bob", "default", "eve"]);
+    assert_eq!(metric(&fleet.proxies[0], "store_faults_total"), 0.0);
+}
+
+#[test]
+fn a_later_edit_to_a_user_that_a_lost_load_changed_is_reported() {
+    for text in ["user ann off >secret ~* +@all\n", ""] {
+        let later = edits(["SETUSER ann on >other +set"]);
+        let (_store, fleet) = after_a_fork(Kind::Valkey91, load(text), later);
+        assert_reported(&fleet, "revision 2 (setuser ann on (redacted) +set) met a");
+    }
 }
 
 #[test]

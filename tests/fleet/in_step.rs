@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use crate::support::*;
-use crate::{Fleet, SEED, cut, field_of, http_get, member, metric, standing, users_of};
+use crate::{Fleet, KEY, SEED, cut, field_of, http_get, member, metric, standing, users_of};
 
 const STALE: &str = "within --policy-max-staleness";
 
@@ -25,6 +25,34 @@ fn a_replica_is_recognised_without_role_and_info() {
         Kind::Valkey91,
         "rename-command ROLE \"\"\nrename-command INFO \"\"",
     ));
+}
+
+on_every_upstream!(a_store_that_allows_only_what_the_release_needed_works);
+
+fn a_store_that_allows_only_what_the_release_needed_works(kind: Kind) {
+    let refused = ["APPEND", "ROLE", "SETRANGE", "LINDEX", "LRANGE", "RPUSH"];
+    let store = match kind {
+        Kind::Redis50 => {
+            let lines = refused.map(|name| format!("rename-command {name} \"\"\n"));
+            Server::with(kind, &lines.concat())
+        }
+        _ => {
+            let store = Server::start(kind);
+            let rules = format!("resetkeys ~{KEY} -{}", refused.join(" -"));
+            store.call(format!("ACL SETUSER default {rules}")).is("OK");
+            store
+        }
+    };
+    let fleet = Fleet::start(&store.address());
+    fleet.proxies[0].client().is("ACL DELUSER ann", "1");
+    fleet.proxies[1].client().ok("ACL SETUSER bob");
+    fleet.wait_for_users(&["bob", "default"]);
+    fleet.wait_until_agreed();
+
+    let nowhere = Port::reserve();
+    let demote = format!("REPLICAOF 127.0.0.1 {}", nowhere.number);
+    store.call(demote).is("OK");
+    fleet.proxies[2].wait_for_log("the policy store is a replica");
 }
 
 fn replace_the_primary(old: Server) {

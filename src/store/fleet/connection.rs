@@ -37,6 +37,8 @@ pub(super) struct StoreConnection {
     last_watch: Option<Instant>,
     /// When it last replaced one that had failed. The store may have lost data then.
     pub reconnected: Option<Instant>,
+    /// Release 0.1.0 did not need that command, so the store's user may lack it.
+    pub refuses_append: bool,
 }
 
 impl StoreConnection {
@@ -47,6 +49,7 @@ impl StoreConnection {
             connection: None,
             last_watch: None,
             reconnected: None,
+            refuses_append: false,
         }
     }
 
@@ -108,12 +111,13 @@ impl StoreConnection {
         })
     }
 
-    /// Where `ROLE` is refused, a write that changes nothing tells.
+    /// Where `ROLE` is refused, an invalid write tells: a replica refuses it for another reason.
     async fn is_replica(&mut self, role: OwnedFrame) -> Result<bool, NetError> {
         if let OwnedFrame::Array(words) = role {
             return Ok(words.first().and_then(OwnedFrame::as_str) != Some("master"));
         }
-        let [reply] = (self.pipeline([&[b"SETRANGE", KEY.as_bytes(), b"0", b""]])).await?;
+        let invalid: &[&[u8]] = &[b"SET", KEY.as_bytes(), b"", b"NX", b"EX", b"0"];
+        let [reply] = self.pipeline([invalid]).await?;
         Ok(matches!(reply, OwnedFrame::Error(reply) if reply.starts_with("READONLY")))
     }
 
@@ -138,7 +142,8 @@ impl StoreConnection {
         Ok((string(value)?, bulk(ancestry).unwrap_or_default()))
     }
 
-    /// Writes and announces. False if the value has changed since `watch`.
+    /// Writes and announces. False if the value has changed since `watch`, or if this write shows
+    /// that the store `refuses_append`.
     pub async fn swap(&mut self, write: Write<'_>) -> Result<bool, StoreError> {
         let key = KEY.as_bytes();
         let (verb, bytes, ancestry): (&[u8], _, _) = match write {
@@ -160,6 +165,11 @@ impl StoreConnection {
             .pipeline([&[verb, key, bytes], &[b"EXEC"], announce])
             .await;
         let refusal = match replies.map_err(StoreError::Unconfirmed)? {
+            [OwnedFrame::Error(reply), ..] if verb == b"APPEND" && is_forbidden(&reply) => {
+                self.refuses_append = true;
+                tracing::warn!("every edit will write the whole policy: the store says {reply}");
+                return Ok(false);
+            }
             [OwnedFrame::Error(reply), ..] | [_, OwnedFrame::Error(reply), _] => reply,
             [_, OwnedFrame::Array(mut replies), _] => match replies.pop() {
                 Some(OwnedFrame::Error(reply)) => reply,
@@ -179,6 +189,10 @@ impl StoreConnection {
         let replies = store.pipeline(requests).await;
         replies.inspect_err(|_| self.connection = None)
     }
+}
+
+fn is_forbidden(refusal: &str) -> bool {
+    refusal.starts_with("NOPERM") || refusal.starts_with("ERR unknown command")
 }
 
 pub(super) fn bulk(reply: OwnedFrame) -> Option<Vec<u8>> {

@@ -197,12 +197,11 @@ impl Member {
         }
         let summary = edit.summary();
         let origin = Origin::Client(actor, &summary);
-        let is_written = match self.format {
-            StoreFormat::One => {
-                let printed = Edition::print(edition.policy, &replica.in_force).await?;
-                (self.rewrite(printed, replica.history().clone(), deed, origin)).await?
-            }
-            StoreFormat::Two => self.append(edition, deed, origin).await?,
+        let is_written = if self.format == StoreFormat::One || self.follower.store.refuses_append {
+            let printed = Edition::print(edition.policy, &replica.in_force).await?;
+            (self.rewrite(printed, replica.history().clone(), deed, origin)).await?
+        } else {
+            self.append(edition, deed, origin).await?
         };
         Ok(is_written.then_some(count))
     }

@@ -13,6 +13,7 @@ use crate::audit::printable;
 
 /// Of an edit, in a fault's text.
 const LONGEST_SUMMARY: usize = 256;
+const BOTH_MADE: &str = "both were made, and this one last";
 
 /// A policy, and how it came about.
 pub(super) type Branch<'a> = (&'a Policy, &'a History);
@@ -99,7 +100,7 @@ pub(super) fn merge(own: Branch<'_>, stored: Branch<'_>) -> Merged {
             last.unwrap_or_default()
         ));
     }
-    let mut rivals = rivals(&base);
+    let (mut rivals, mut unopposed) = (rivals(&base), Vec::new());
     for change in other.changes {
         let outcome = match &change.deed {
             Deed::Merge(_) | Deed::Void => Ok(None),
@@ -112,6 +113,7 @@ pub(super) fn merge(own: Branch<'_>, stored: Branch<'_>) -> Merged {
         let fault = match outcome {
             Ok(conflict) => {
                 merged.history.push(change.clone());
+                unopposed.extend(conflict.is_none().then_some(change));
                 conflict.map(|what| format!("met a conflicting change: {what}"))
             }
             Err(why) => {
@@ -122,9 +124,18 @@ pub(super) fn merge(own: Branch<'_>, stored: Branch<'_>) -> Merged {
                 Some(format!("is lost: {why}"))
             }
         };
-        let (revision, summary) = (change.stamp.revision, summary(&change.deed));
-        (merged.faults)
-            .extend(fault.map(|fault| format!("revision {revision} ({summary}) {fault}")));
+        (merged.faults).extend(fault.map(|fault| describe(change, &fault)));
+    }
+    // A whole policy does not say whom it changed, but the outcome shows it.
+    let differs = |one| merged.policy.line_of(one) != other.policy.line_of(one);
+    for change in unopposed.iter().filter(|_| base.opaque_until.is_some()) {
+        if let Deed::Edit(edit, _) = &change.deed
+            && !edit.only_revokes()
+            && edit.subjects().into_iter().any(differs)
+        {
+            let fault = format!("met a conflicting change: {BOTH_MADE}");
+            merged.faults.push(describe(change, &fault));
+        }
     }
     merged
 }
@@ -167,9 +178,27 @@ fn replay<'a>(
     if is_gone && edit.only_revokes() && (is_deleted || may_be_outdated) {
         return Ok(None);
     }
-    let replayed = policy.replay(edit, all_channels);
+    let replayed = policy.replay(&without_spent_removals(edit, policy), all_channels);
     *policy = replayed.map_err(|refusal| printable(&refusal))?;
-    Ok(conflict.then_some("both were made, and this one last"))
+    Ok(conflict.then_some(BOTH_MADE))
+}
+
+/// Removing a password that is gone already is an error, which would take the other rules with it.
+fn without_spent_removals(edit: &Edit, policy: &Policy) -> Edit {
+    let mut edit = edit.clone();
+    if let Edit::SetUser { name, rules } = &mut edit {
+        let line = policy.line_of(Subject::User(name)).unwrap_or_default();
+        let words = line.split(|byte| *byte == b' ').skip(2).map(Vec::from);
+        let known: Vec<_> = words.chain(rules.iter().cloned()).collect();
+        let is_held = |hash: &[u8]| known.contains(&[b"#", hash].concat());
+        rules.retain(|rule| rule.strip_prefix(b"!").is_none_or(is_held));
+    }
+    edit
+}
+
+fn describe(change: &Change, fault: &str) -> String {
+    let (revision, summary) = (change.stamp.revision, summary(&change.deed));
+    format!("revision {revision} ({summary}) {fault}")
 }
 
 fn summary(deed: &Deed) -> String {

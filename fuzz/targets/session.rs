@@ -110,6 +110,7 @@ fn gateway(now: Instant) -> Gateway {
             replication: Ok(()),
             subscribing_in_transactions: Ok(()),
             switching_protocol: Ok(()),
+            has_slots: false,
             hides_nodes: false,
         },
         announcement: Announcement {

@@ -5,6 +5,7 @@ use super::families;
 use super::forms::Forms;
 use super::key_spec::KeySpec;
 use super::layout::ArgumentLayout;
+use super::twin::Twin;
 use super::{Category, InNamespace, Reach, ReplyNames, Routing, ScriptForm, Traits, Verb};
 
 /// A dense index into the table. Subcommands have ids of their own, and extending the table
@@ -50,6 +51,8 @@ pub struct Command {
     pub reply_names: ReplyNames,
     pub in_namespace: InNamespace,
     pub traits: Traits,
+    /// Set if it is a blocking pop.
+    pub twin: Option<Twin>,
     /// Set if it runs a script.
     pub script: Option<ScriptForm>,
     /// Whether it acts on the selected database, so that `db=` applies to it.

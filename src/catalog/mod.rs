@@ -23,6 +23,7 @@ mod sentinel;
 mod table;
 mod touch;
 mod traits;
+mod twin;
 mod unresolved;
 mod verb;
 
@@ -37,6 +38,7 @@ pub use sentinel::{SentinelVerb, is_sentinel_event, may_be_sentinel_event};
 pub use table::{Catalog, Category};
 pub use touch::{Access, ChannelKind, ChannelUse, Malformed, Touch};
 pub use traits::{ScriptForm, Traits};
+pub use twin::{Twin, TwinForm};
 pub use unresolved::Unresolved;
 pub use verb::{
     AclVerb, ClientVerb, ClusterVerb, ConfigVerb, ConnectionVerb, Listing, Relay, ServerVerb,

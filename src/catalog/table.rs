@@ -14,7 +14,7 @@ use super::row::{Row, assumed_access, items, subcommands};
 use super::unresolved::HTTP_WORDS;
 use super::verb::OWN_COMMANDS;
 use super::{ChannelKind, Command, CommandId, Flags, Relay, Traits, Unresolved, Verb};
-use super::{families, in_namespace, reach, reply_names, routing, traits, verb};
+use super::{families, in_namespace, reach, reply_names, routing, traits, twin, verb};
 use crate::resp::Request;
 
 /// In the order of Valkey's `ACL CAT`.
@@ -299,6 +299,7 @@ fn compile(
         in_namespace: in_namespace::classify(&row.name, verb, row.flags, reach),
         routing: routing::classify(&row.name),
         reply_names: reply_names::classify(&row.name),
+        twin: twin::of(&row.name),
         script: traits::script_form(&row.name),
         effect: Effect::of(&row.name, row.flags),
         uses_selected_db: names_keys || (works_on_data && row.name != "swapdb"),

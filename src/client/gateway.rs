@@ -59,6 +59,8 @@ pub struct Abilities {
     pub subscribing_in_transactions: Result<(), &'static str>,
     /// Changing the protocol in a transaction, or while pushes come.
     pub switching_protocol: Result<(), &'static str>,
+    /// The keys of one request must lie in one slot.
+    pub has_slots: bool,
     /// No reply may name its nodes: the proxy stands for them all.
     pub hides_nodes: bool,
 }

@@ -16,6 +16,7 @@ mod job;
 mod life;
 mod listing;
 mod login;
+mod luck;
 mod notifications;
 mod pace;
 mod plan;

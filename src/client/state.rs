@@ -1,6 +1,7 @@
 //! What a client's commands have set on its connection.
 
 use super::forward::{Forwarder, LinkState};
+use super::luck::Luck;
 use super::subscriptions::Subscriptions;
 use crate::acl::Principal;
 use crate::catalog::{Catalog, Command, Flags, Reach};
@@ -35,6 +36,7 @@ pub(super) struct ConnectionState {
     /// The number of keys.
     pub watched: usize,
     pub subscriptions: Subscriptions,
+    pub luck: Luck,
     /// Set while it tracks by broadcast: the prefixes that the upstream was not told of, because
     /// the user may see nothing under them.
     pub withheld_prefixes: Option<Vec<Vec<u8>>>,

@@ -136,6 +136,7 @@ impl Upstream {
             switching_protocol: unless_cluster(
                 "ERR over a Cluster, the protocol cannot change in a transaction or a subscription",
             ),
+            has_slots: self.is_cluster(),
             hides_nodes: self.is_cluster(),
         }
     }

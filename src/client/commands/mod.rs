@@ -3,6 +3,7 @@
 
 mod acl;
 mod arguments;
+mod blocking;
 mod client;
 mod client_filter;
 mod cluster;
@@ -18,12 +19,11 @@ mod walk;
 pub(super) use connection::{attempts_login, database_to_select};
 pub(super) use pubsub::confirm;
 
-use super::edit::Edit;
 use super::forward::Exchange;
 use super::gateway::Env;
 use super::job::Job;
 use super::login::Login;
-use super::plan::{Plan, Step};
+use super::plan::Plan;
 use super::prerequisites::Question;
 use super::state::Modes;
 use super::view::View;
@@ -127,10 +127,7 @@ pub(super) fn plan(command: &Command, request: Request<'_>, view: &mut View<'_>)
         Verb::Relay(_) => Err(Value::error(
             "ERR the request has no plan, and was not sent",
         )),
-        Verb::Blocking => Ok(Plan {
-            step: Step::Pass(user.and_then(|user| Edit::of_relay(command, user))),
-            ..Plan::forward(request).on_own(Exchange::Blocking)
-        }),
+        Verb::Blocking => Ok(blocking::plan(command, request, view)),
         Verb::Ping => Ok(pubsub::ping(request)),
         Verb::List(listing) => listing::plan(listing, command, request, view),
         Verb::Subscribe(kind) => pubsub::plan(kind, true, request, view),

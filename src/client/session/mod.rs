@@ -268,6 +268,8 @@ impl Session {
     /// The client cannot be written to. What it has sent is still carried out.
     pub fn output_failed(&mut self) {
         self.life.narrow_intake(Intake::Gone);
+        // Its further pops must take nothing.
+        self.state.luck = Default::default();
     }
 
     /// The proxy is stopping.

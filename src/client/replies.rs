@@ -43,6 +43,8 @@ pub(super) struct Replies {
     partial: Vec<u8>,
     /// The output ends in the middle of a reply.
     is_mid_reply: bool,
+    /// The output is not written until the upstream's next reply has joined it.
+    is_corked: bool,
     /// Pushes that must wait for the end of a reply.
     held_pushes: Buffer,
     /// `CLIENT REPLY OFF`.
@@ -62,6 +64,7 @@ impl Replies {
             output: Buffer::default(),
             partial: Vec::new(),
             is_mid_reply: false,
+            is_corked: false,
             held_pushes: Buffer::default(),
             is_off: false,
             skips: 0,
@@ -114,6 +117,14 @@ impl Replies {
                     .push_back(Expect::Whole(Whole::ToEdit(edit.into())));
             }
         }
+    }
+
+    /// For an `EXEC` that came with its `MULTI`. The receipts go out with its reply, as a server
+    /// sends them, which saves both sides a system call.
+    pub fn expect_after_receipts(&mut self, edit: Option<Edit>, queued: usize) {
+        let receipts = b"+OK\r\n".len() + queued * b"+QUEUED\r\n".len();
+        self.is_corked |= self.awaited == 0 && self.output.len() <= receipts;
+        self.expect(edit);
     }
 
     pub fn expect_for_procedure(&mut self) {
@@ -174,6 +185,7 @@ impl Replies {
     #[inline]
     pub fn receive(&mut self, chunk: &[u8], complete: bool) -> Arrival {
         self.awaited -= usize::from(complete && self.awaited > 0);
+        self.is_corked = false;
         match self.queue.front_mut() {
             Some(Expect::Relay(count)) => {
                 *count -= usize::from(complete);
@@ -243,7 +255,10 @@ impl Replies {
 
     #[inline]
     pub fn output(&self) -> &[u8] {
-        self.output.filled()
+        match self.is_corked {
+            true => &[],
+            false => self.output.filled(),
+        }
     }
 
     #[inline]

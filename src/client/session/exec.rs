@@ -187,7 +187,7 @@ impl Session {
         record::transaction(&calls, env);
         self.note_permit(permit, Some(exec), env);
         if is_relay {
-            self.replies.expect(plan.into_edit());
+            (self.replies).expect_after_receipts(plan.into_edit(), transaction.len());
         } else {
             sent.inspect(|_| self.replies.expect_for_procedure());
             let is_mirrored = plan.mirror.is_some();

@@ -299,3 +299,25 @@ fn a_tenants_script_learns_no_address(kind: Kind) {
     }
     call("CLUSTER KEYSLOT b").is("3300");
 }
+
+#[test]
+fn a_transaction_is_not_sent_to_a_node_too_busy_to_say_whether_it_has_a_script() {
+    let cluster = Cluster::with(Kind::Valkey91, 3, "lua-time-limit 10");
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (mut client, node) = (proxy.client(), &cluster.nodes[Cluster::first_owner("a")]);
+    client.is("EVAL 'return 1' 1 a", "1");
+    let (mut spinner, mut admin) = (node.client(), node.client());
+    let execs = || {
+        let stats = node.call("INFO commandstats").text();
+        (stats.lines().find(|line| line.contains("_exec:"))).map(str::to_owned)
+    };
+    let before = execs();
+    spinner.send("EVAL 'while true do end' 0");
+    eventually("the node is busy", || admin.call("PING").is_error());
+    let unknown = format!("EVALSHA {} 1 a", sha1("return 2"));
+    let refusal = client.transaction(&["SET a half", &unknown]);
+    refusal.fails("EXECABORT Transaction discarded because of: BUSY");
+    admin.ok("SCRIPT KILL");
+    assert!(spinner.read().is_error());
+    assert_eq!(execs(), before);
+}

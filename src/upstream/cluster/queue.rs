@@ -254,11 +254,13 @@ impl ClusterQueue {
         }
     }
 
-    /// Takes the reply to `SCRIPT EXISTS`. If that is refused, there is no way to know.
+    /// Takes the reply to `SCRIPT EXISTS`. If the node never allows that, there is no way to know.
     fn take_check(&mut self, index: usize, piece: &[u8], complete: bool, now: Instant) {
         let reply = [&self.parts[index].reply, piece].concat();
         if !complete {
             self.set_reply(index, reply);
+        } else if reply.starts_with(b"-BUSY") || reply.starts_with(b"-LOADING") {
+            self.bounce(index, Setback::ScriptMissing, reply, now);
         } else if Frame(&reply).items().any(|one| one.integer() == Some(0)) {
             self.bounce(index, Setback::ScriptMissing, Vec::new(), now);
         } else {

@@ -21,7 +21,7 @@ use crate::client::{
     aborted_because,
 };
 use crate::memory::Account;
-use crate::resp::Value;
+use crate::resp::{Frame, Value};
 use crate::upstream::discovery::topology::{Node, has_endpoint};
 use crate::upstream::links::link::LinkKey;
 use crate::upstream::links::picker::{LinkPicker, may_follow};
@@ -393,7 +393,8 @@ impl LinkPicker<'_> {
                 if part.is_watched {
                     self.unwatch();
                 }
-                return Err(Value::Error(aborted_because(NO_SCRIPT)));
+                let cause = Frame(&part.reply).error().unwrap_or(NO_SCRIPT);
+                return Err(Value::Error(aborted_because(cause)));
             }
             State::Bounced(Setback::OutOfMemory) if is_overtaken => return Err(own_reply()),
             State::Bounced(Setback::OutOfMemory) => Some((part.node.clone(), part.is_asked)),

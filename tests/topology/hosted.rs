@@ -39,6 +39,7 @@ fn writes_follow_an_address_whose_old_primary_stays_up(kind: Kind) {
     old.wait_for_blocked(1);
 
     let outcomes = Load::during(&proxy, &["list".into()], |load| {
+        new.client().eventually_is("EXISTS list", "1");
         endpoint.lead_to(&[&new.address()]);
         demote(&old, &new);
         println!(

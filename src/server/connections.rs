@@ -23,6 +23,18 @@ const READS_PER_TURN: usize = 2;
 /// What TLS may hold of the bytes that the socket would not take.
 const TLS_BACKLOG: usize = 64 << 10;
 
+/// Buffers of this size are given back even by a busy client.
+const LARGE_BUFFERS: usize = 4 << 20;
+
+/// What a client has done since `shrink_idle` last looked.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Activity {
+    Fresh,
+    Quiet,
+    /// It has given its buffers back, and is not looked at again until it does something.
+    Shrunk,
+}
+
 /// One client, with its socket.
 pub(super) struct Connection {
     pub stream: Stream,
@@ -40,7 +52,7 @@ pub(super) struct Connection {
     pub has_unflushed: bool,
     /// It is in the list of clients to finish in this turn.
     pub is_due: bool,
-    pub was_active: bool,
+    pub activity: Activity,
     pub timer: Option<Instant>,
     pub client_slot: ClientSlot,
 }
@@ -133,6 +145,8 @@ pub(super) struct Connections {
     pub slab: Slab<Box<Connection>>,
     /// The slots of the clients to finish in this turn.
     pub due: Vec<u32>,
+    /// The slots of those that are not `Activity::Shrunk`, and of some that have left.
+    pub unshrunk: Vec<u32>,
     by_user: HashMap<Name, HashSet<u32>>,
 }
 
@@ -205,6 +219,28 @@ impl Connections {
                 }
             }
         }
+    }
+
+    /// Frees the buffers of those that have done nothing since the last call.
+    pub fn shrink_idle(&mut self) {
+        self.unshrunk.sort_unstable();
+        self.unshrunk.dedup();
+        self.unshrunk.retain(|slot| {
+            let Some(client) = self.slab.get_mut(*slot as usize) else {
+                return false;
+            };
+            let is_busy = client.activity == Activity::Fresh;
+            if !is_busy || client.session.account().held() > LARGE_BUFFERS {
+                client.session.shrink();
+                client.settle();
+            }
+            client.activity = if is_busy {
+                Activity::Quiet
+            } else {
+                Activity::Shrunk
+            };
+            is_busy
+        });
     }
 
     pub fn wake_all(&mut self, mut visit: impl FnMut(&mut Connection)) {

@@ -13,7 +13,7 @@ use slab::Slab;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::accept::{ClientSlot, admit};
-use super::connections::{Connection, Connections, say_goodbye};
+use super::connections::{Activity, Connection, Connections, say_goodbye};
 use super::eviction::{self, Victim};
 use super::mail::Mail;
 use super::rechecks::Rechecks;
@@ -30,9 +30,6 @@ const SCRATCH_BYTES: usize = 128 << 10;
 const TIDY_EVERY: Duration = Duration::from_millis(100);
 /// A client that is idle from one such round to the next gives back its buffers.
 const SHRINK_EVERY: Duration = Duration::from_millis(500);
-
-/// Buffers of this size are given back even by a busy client.
-const LARGE_BUFFERS: usize = 4 << 20;
 
 /// The most that a TLS handshake or a PROXY header can make the proxy hold.
 const HANDSHAKE_BYTES: usize = 96 << 10;
@@ -188,7 +185,10 @@ impl Worker {
         let Some(client) = self.clients.slab.get_mut(slot as usize) else {
             return;
         };
-        (client.is_due, client.was_active) = (false, true);
+        client.is_due = false;
+        if std::mem::replace(&mut client.activity, Activity::Fresh) == Activity::Shrunk {
+            self.clients.unshrunk.push(slot);
+        }
         if !is_policy_current {
             return client.waker.wake_by_ref();
         }
@@ -362,7 +362,7 @@ impl Worker {
             has_unread: true,
             has_unflushed: false,
             is_due: false,
-            was_active: true,
+            activity: Activity::Shrunk,
             timer: None,
             client_slot,
         }));
@@ -399,13 +399,7 @@ impl Worker {
         }
         if env.now >= self.next_shrink {
             self.next_shrink = env.now + SHRINK_EVERY;
-            for (_, client) in &mut self.clients.slab {
-                let is_large = client.session.account().held() > LARGE_BUFFERS;
-                if !std::mem::take(&mut client.was_active) || is_large {
-                    client.session.shrink();
-                    client.settle();
-                }
-            }
+            self.clients.shrink_idle();
         }
     }
 

@@ -24,6 +24,8 @@ pub struct Seen {
     written: Option<Moment>,
     /// A bit for each token that has stood for other text than it does in the sample.
     varied: u32,
+    /// How many bytes all its names begin with alike.
+    shared: usize,
     /// It was widened to make room.
     pub is_crowded: bool,
     /// An id that was kept as it is.
@@ -36,6 +38,7 @@ impl Seen {
             read: None,
             written: None,
             varied: 0,
+            shared: usize::MAX,
             is_crowded: false,
             fixed_id: None,
             evidence,
@@ -65,6 +68,7 @@ impl Seen {
     pub fn join(&mut self, other: &Self) {
         let earlier = |one: Option<Moment>, other| one.into_iter().chain(other).min();
         self.varied |= other.varied | differences(&self.reading(), &other.reading());
+        self.shared = other.shared.min(self.shared_with(other.sample()));
         self.evidence.join(&other.evidence);
         self.evidence.since = self.evidence.since.min(other.evidence.since);
         self.read = earlier(self.read, other.read);
@@ -73,7 +77,33 @@ impl Seen {
     }
 
     fn reading(&self) -> Vec<(Token, &[u8])> {
-        read(self.evidence.sample.as_deref().unwrap_or_default())
+        read(self.sample())
+    }
+
+    fn sample(&self) -> &[u8] {
+        self.evidence.sample.as_deref().unwrap_or_default()
+    }
+
+    fn shared_with(&self, name: &[u8]) -> usize {
+        let pairs = self.sample().iter().zip(name).take(self.shared);
+        pairs.take_while(|(one, other)| one == other).count()
+    }
+
+    /// For names whose first token looks random: the stem that they share all the same, and
+    /// whether that is the whole token.
+    fn hidden_stem(&self) -> Option<(&[u8], bool)> {
+        let (_, first) = *self
+            .reading()
+            .first()
+            .filter(|_| self.evidence.names() >= 3)?;
+        if self.varied & 1 == 0 && self.shared > first.len() {
+            let is_word = !first.is_empty() && first.iter().all(u8::is_ascii_alphanumeric);
+            return is_word.then_some((first, true));
+        }
+        // Ids that count the time begin alike too, but they are written in one case.
+        let letters = (first.iter().take(self.shared)).take_while(|one| one.is_ascii_lowercase());
+        let stem = &first[..letters.count()];
+        (stem.len() >= 3 && first.iter().any(u8::is_ascii_uppercase)).then_some((stem, false))
     }
 }
 
@@ -107,6 +137,7 @@ impl Shapes {
         let seen = (self.seen.entry(shape)).or_insert_with(|| Seen::new(Evidence::new(now), need));
         seen.evidence.add_name(name, now);
         seen.grant(need, now);
+        seen.shared = seen.shared_with(name);
         let fresh = differences(&reading, &seen.reading()) & !seen.varied;
         if fresh != 0 {
             (seen.varied, seen.evidence.since) = (seen.varied | fresh, now);
@@ -144,7 +175,19 @@ impl Shapes {
     pub fn generalised(mut self) -> BTreeMap<Shape, Seen> {
         self.keep_fixed_ids();
         while self.merge_siblings() {}
+        self.keep_hidden_stems();
         self.seen
+    }
+
+    fn keep_hidden_stems(&mut self) {
+        for (mut shape, mut seen) in std::mem::take(&mut self.seen) {
+            let may_have_one = shape.first() == Some(&ANY) && !names_a_process(&shape);
+            if let Some((stem, is_whole)) = seen.hidden_stem().filter(|_| may_have_one) {
+                shape.splice(..usize::from(is_whole), [Token::Word(stem.into())]);
+                seen.fixed_id = is_whole.then(|| stem.into());
+            }
+            self.put(shape, seen);
+        }
     }
 
     fn keep_fixed_ids(&mut self) {

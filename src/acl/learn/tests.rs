@@ -87,6 +87,22 @@ fn a_stem_is_kept_in_camel_case_and_right_before_a_uuid() {
 }
 
 #[test]
+fn what_looks_random_is_a_stem_if_three_names_begin_with_it() {
+    assert_learned(&[
+        (
+            "i18nCacheV2:1 i18nCacheV2:2 i18nCacheV2:3",
+            "%R~i18nCacheV2:*",
+        ),
+        ("s3bucket2x:1 s3bucket2x:2 s3bucket2x:3", "%R~s3bucket2x:*"),
+        (
+            "sessQ2hlY2tUaGlzT3V0MTIz sessWm9tYmllOTk5eFl6QWJj sessYUIzZEU1ZkdoN2lKOGtM",
+            "%R~sess*",
+        ),
+        ("x7Kp2qZ1w:1 aB3dE9fT4:2 x7Kp2qZ1w:3", "%R~*:[0-9]*"),
+    ]);
+}
+
+#[test]
 fn a_part_with_siblings_is_variable() {
     assert_learned(&[
         ("job1 job2 job3 v2:config", "%R~job* %R~v2:config"),

@@ -125,6 +125,11 @@ impl<'a> Endpoint<'a> {
     /// `is_replica` is the last that the supervisor's connection has heard.
     pub fn leave(&mut self, is_replica: bool) {
         self.left_at = Some(Instant::now());
+        self.note_role(is_replica);
+    }
+
+    /// The server may have been demoted since it was sighted.
+    pub fn note_role(&mut self, is_replica: bool) {
         if let Some(server) = self.server.as_mut().filter(|_| is_replica) {
             self.was_demoted |= server.role.replace(Role::Replica) == Some(Role::Primary);
         }

@@ -64,7 +64,7 @@ impl Upstream {
                     Some(endpoint) => endpoint.connect().await?,
                     None => self.control().await?,
                 };
-                let heard = (self.watch(&mut control, endpoint.as_ref(), &mut last, &adopt)).await;
+                let heard = (self.watch(&mut control, endpoint.as_mut(), &mut last, &adopt)).await;
                 if let Some(endpoint) = &mut endpoint {
                     endpoint.leave(matches!(&heard, Ok(Some(facts)) if facts.is_replica()));
                 }
@@ -86,7 +86,7 @@ impl Upstream {
     async fn watch(
         &self,
         control: &mut Control,
-        endpoint: Option<&Endpoint<'_>>,
+        endpoint: Option<&mut Endpoint<'_>>,
         last: &mut Option<Survey>,
         adopt: &impl Fn(Survey) -> BoxFuture<'static, ()>,
     ) -> Result<Option<UpstreamFacts>, NetError> {
@@ -105,7 +105,10 @@ impl Upstream {
         }
         let moved = async {
             match endpoint {
-                Some(endpoint) => endpoint.wait_for_move().await,
+                Some(endpoint) => {
+                    endpoint.note_role(survey.facts.is_replica());
+                    endpoint.wait_for_move().await
+                }
                 None => std::future::pending().await,
             }
         };

@@ -14,7 +14,7 @@
 //! | `audit` | ACL LOG, audit records, counters |
 //! | `acl` | users, roles, rules, the file format, the decision |
 //! | `catalog` | the command table, and what a request touches |
-//! | `resp` | request parser, reply scanner, encoding |
+//! | `resp`, `hash` | request parser, reply scanner, encoding; SHA-1 and SHA-256 |
 //!
 //! From `client` down there are no sockets and no runtime, and time is an argument.
 
@@ -28,6 +28,7 @@ mod audit;
 mod catalog;
 mod cli;
 mod client;
+mod hash;
 mod http;
 mod memory;
 mod net;

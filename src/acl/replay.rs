@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use sha2::{Digest, Sha256};
-
 use super::policy::{role_line, user_line};
 use super::rules::{Style, Vocabulary, is_keyword};
 use super::{Edit, Policy, file};
+use crate::hash::sha256;
 
 /// The rules without an argument that only take something away.
 const REVOKING: &str = "off reset resetpass resetkeys resetchannels resetdbs resetroles \
@@ -100,7 +99,7 @@ pub struct PolicyDigest([u8; 32]);
 impl PolicyDigest {
     /// Adds a line, or takes it out again.
     pub fn toggle(&mut self, line: &[u8]) {
-        for (own, other) in self.0.iter_mut().zip(Sha256::digest(line)) {
+        for (own, other) in self.0.iter_mut().zip(sha256(line)) {
             *own ^= other;
         }
     }
@@ -108,7 +107,7 @@ impl PolicyDigest {
     /// 48 bits, which a metric can hold exactly. It is hashed once more, or the difference of two
     /// would be that of one user's line, against which passwords could be tried.
     pub fn shown(self) -> u64 {
-        let hash = Sha256::digest(self.0);
+        let hash = sha256(self.0);
         (hash.iter().take(6)).fold(0, |shown, byte| shown << 8 | u64::from(*byte))
     }
 }

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant, SystemTime};
 use arc_swap::ArcSwapOption;
 use dashmap::DashMap;
 use parking_lot::Mutex;
-use sha1::{Digest, Sha1};
 
 use super::announcement::Announcement;
 use super::cursors::Cursors;
@@ -16,6 +15,7 @@ use super::scripts::{CommonScripts, Presence, ScriptCache, UserScripts};
 use super::tenancy::Tenancy;
 use crate::acl::{Change, Learner, Name, Namespace, Policy, PolicyCell, TokenKeys};
 use crate::audit::{Audit, LoginThrottle};
+use crate::hash::sha1;
 use crate::memory::Budget;
 use crate::resp::{ParseLimits, Value};
 
@@ -96,7 +96,7 @@ pub struct Services {
 impl Services {
     /// The proxy's id as a node of a Cluster, or as a Sentinel.
     pub(super) fn node_id(&self) -> String {
-        hex::encode(Sha1::digest(&self.instance))
+        hex::encode(sha1(&self.instance))
     }
 }
 

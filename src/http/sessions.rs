@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use sha2::{Digest, Sha256};
+
+use crate::hash::sha256;
 
 const IDLE_LIMIT: Duration = Duration::from_secs(30 * 60);
 const AGE_LIMIT: Duration = Duration::from_secs(12 * 60 * 60);
@@ -82,7 +83,7 @@ impl Sessions {
 }
 
 fn key(token: &str) -> [u8; 32] {
-    Sha256::digest(token).into()
+    sha256(token)
 }
 
 #[cfg(test)]

@@ -5,13 +5,13 @@ use std::time::SystemTime;
 
 use bstr::ByteSlice;
 use futures_util::future::BoxFuture;
-use sha2::{Digest, Sha256};
 use tokio::task::spawn_blocking;
 
 use super::StoreError;
 use super::error::list;
 use crate::acl::{Change, Policy, PolicyCell};
 use crate::audit::{Actor, Audit};
+use crate::hash::sha256;
 
 /// Resolves once every worker has applied the policy in the cell to the connections that it affects.
 pub type Announce = Arc<dyn Fn(Change) -> BoxFuture<'static, ()> + Send + Sync>;
@@ -123,8 +123,5 @@ pub fn version_of(text: &[u8]) -> String {
     };
     let (mut entries, others): (Vec<_>, Vec<_>) = text.lines().partition(is_entry);
     entries.sort_unstable();
-    hex::encode(Sha256::digest(bstr::join(
-        "\n",
-        others.iter().chain(&entries),
-    )))
+    hex::encode(sha256(bstr::join("\n", others.iter().chain(&entries))))
 }

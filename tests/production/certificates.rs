@@ -372,8 +372,7 @@ fn a_version_1_certificate_is_worthless_without_its_key() {
     let (server, root) = (Server::start(Kind::Valkey91), root());
     let (served, shown) = (make(&[], Some(&root)), make(&[Version1], Some(&root)));
     let proxy = listening(Proxy::to(&server.address()), &served, &root).start();
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let read = |made: &Made| CertificateDer::from_pem_file(&made.files.cert_file).unwrap();
     for version in rustls::ALL_VERSIONS {
         for (holder, is_admitted) in [(&shown, true), (&served, false)] {

@@ -1,10 +1,10 @@
 //! Which script a request runs, and whether it is vetted.
 
 use bstr::ByteSlice;
-use sha1::{Digest, Sha1};
 
 use crate::acl::rules::Scripts;
 use crate::catalog::{Command, ScriptForm};
+use crate::hash::sha1;
 use crate::resp::Request;
 
 /// The script that a request runs.
@@ -30,7 +30,7 @@ impl<'a> Script<'a> {
     }
 
     pub fn with_text(text: &[u8]) -> Self {
-        Self::Digest(Sha1::digest(text).into())
+        Self::Digest(sha1(text))
     }
 
     /// Whether a rule names this very script.

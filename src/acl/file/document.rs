@@ -6,12 +6,12 @@ use std::sync::Arc;
 use bstr::ByteSlice;
 use foldhash::HashMap;
 use imbl::OrdMap;
-use sha2::{Digest, Sha256};
 
 use super::text::{Line, lines};
 use crate::acl::policy::{role_line, user_line};
 use crate::acl::rules::{Grants, Style, User, Vocabulary, is_space};
 use crate::acl::{Name, Policy};
+use crate::hash::sha256;
 
 /// What `Policy::open` means, said in a file. Without it, saving would open the user to everyone.
 const LOCAL_ONLY: &[u8] =
@@ -221,7 +221,7 @@ pub fn hashed(rule: &[u8]) -> Option<Vec<u8>> {
         [b'<', password @ ..] => ('!', password),
         _ => return None,
     };
-    Some(format!("{sign}{}", hex::encode(Sha256::digest(password))).into())
+    Some(format!("{sign}{}", hex::encode(sha256(password))).into())
 }
 
 fn hash_passwords(comment: &[u8]) -> Vec<u8> {

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use bstr::ByteSlice;
 use jiff::Timestamp;
-use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::placeholder::is_attribute_name;
 use super::{Fault, Grants, Style, Vocabulary, after, is_forbidden};
 use crate::acl::{Addresses, Name, Namespace};
+use crate::hash::sha256;
 use crate::resp::Value;
 
 type Hash = [u8; 32];
@@ -79,8 +79,8 @@ impl User {
             word @ (b"jwt" | b"nojwt") => self.jwt = word == b"jwt",
             word @ (b"shadow" | b"noshadow") => self.shadow = word == b"shadow",
             word @ (b"learn" | b"nolearn") => self.learn = word == b"learn",
-            [b'>', ..] => self.add_password(Sha256::digest(&rule[1..]).into()),
-            [b'<', ..] => self.remove_password(Sha256::digest(&rule[1..]).into())?,
+            [b'>', ..] => self.add_password(sha256(&rule[1..])),
+            [b'<', ..] => self.remove_password(sha256(&rule[1..]))?,
             [b'#', ..] => self.add_password(hash(&rule[1..])?),
             [b'!', ..] => self.remove_password(hash(&rule[1..])?)?,
             _ => self.apply_setting(rule, known, is_role)?,
@@ -136,7 +136,7 @@ impl User {
 
     /// Takes as long for a wrong password as for a right one, and about as long with no user.
     pub fn has_password(user: Option<&Self>, password: &[u8]) -> bool {
-        let given: Hash = std::hint::black_box(Sha256::digest(password).into());
+        let given: Hash = std::hint::black_box(sha256(password));
         let held = user.map_or(&[][..], |user| &user.passwords);
         let compare = |found: Choice, held: &Hash| found | held[..].ct_eq(&given);
         held.iter().fold(Choice::from(0), compare).into()

@@ -6,11 +6,11 @@ use bstr::ByteSlice;
 use foldhash::HashMap;
 use globset::GlobBuilder;
 use regex::bytes::{Regex, RegexBuilder};
-use sha2::{Digest, Sha256};
 
 use super::placeholder::is_attribute_name;
 use super::{Mistake, User, after, closest, is_keyword};
 use crate::acl::{Addresses, Peer};
+use crate::hash::{sha256, sha256_of_all};
 
 /// Bounds the recursion of parsing, matching and dropping.
 const DEEPEST: usize = 64;
@@ -142,10 +142,8 @@ impl Who {
     /// `groups` holds the meaning of each group that it mentions.
     pub fn meaning(&self, groups: &[Meaning]) -> Meaning {
         let of = |kind: &str, parts: &[&[u8]]| -> Meaning {
-            let digest = parts.iter().fold(Sha256::new(), |digest, part| {
-                digest.chain_update(Sha256::digest(part))
-            });
-            Sha256::digest([kind.as_bytes(), &digest.finalize()].concat()).into()
+            let of_parts = sha256_of_all(parts.iter().map(sha256));
+            sha256_of_all([kind.as_bytes(), &of_parts])
         };
         let all = |parts: &[Self]| Vec::from_iter(parts.iter().flat_map(|who| who.meaning(groups)));
         match self {

@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use bstr::ByteSlice;
-use sha1::{Digest as _, Sha1};
 
 use crate::catalog::Catalog;
+use crate::hash::sha1;
 
 /// Lua allows a function 200 locals, and the preamble takes three.
 const MOST_LOCALS: usize = 190;
@@ -17,7 +17,7 @@ const MOST_LOCALS: usize = 190;
 pub type Digest = [u8; 20];
 
 pub fn digest_of(text: &[u8]) -> Digest {
-    Sha1::digest(text).into()
+    sha1(text)
 }
 
 /// Reads a SHA1 as `EVALSHA` does, in either case.

@@ -11,7 +11,7 @@ mod signatures;
 
 use std::sync::Arc;
 
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 
 pub(super) use client::Connector;
 pub use client::{ClientTls, ClientTlsFiles};
@@ -22,10 +22,6 @@ pub use server::{ClientCertificates, ServerTls, TlsOptions};
 const NAME: &str = "the TLS certificates";
 const KEPT: &str = "the previous certificates stay in use";
 
-#[expect(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with a plain C compiler"
-)]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
+    Arc::new(aws_lc_rs::default_provider())
 }

@@ -109,7 +109,7 @@ impl Setting<'_> {
                  keyUsage=keyCertSign"
             ),
             (Some(flaw @ Flaw::UnsupportedSignature), _) => format!(
-                "{flaw}; have {trusted} sign it with SHA-256 and an RSA, P-256, P-384 or Ed25519 key"
+                "{flaw}; have {trusted} sign it with SHA-256 and an RSA, ECDSA or Ed25519 key"
             ),
             (Some(flaw), _) => format!(
                 "{flaw}, so it must be signed directly, with SHA-256 or better, by {trusted} that \
@@ -141,7 +141,7 @@ impl Setting<'_> {
             Alert::HandshakeFailure if self.certificate.is_some() => {
                 return Some(format!(
                     "the {peer} has found no way to shake hands; it needs TLS 1.2 or 1.3 with ECDHE \
-                     and AES-GCM or ChaCha20, and an RSA, P-256, P-384 or Ed25519 key"
+                     and AES-GCM or ChaCha20, and an RSA, ECDSA or Ed25519 key"
                 ));
             }
             Alert::CertificateExpired => "renew it",

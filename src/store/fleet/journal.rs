@@ -25,10 +25,10 @@ use std::str::FromStr;
 
 use bstr::ByteSlice;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
-use sha2::{Digest, Sha256};
 
 use super::history::{Ancestry, Change, Deed, History, Stamp};
 use crate::acl::Edit;
+use crate::hash::sha256;
 
 pub(super) const MAGIC: &str = "respgate-policy";
 pub(super) const FORMAT: u32 = 2;
@@ -63,7 +63,7 @@ impl Header {
 
     pub fn text_in<'a>(&self, value: &'a [u8]) -> Option<&'a [u8]> {
         let text = value.get(self.text_start..self.past_start)?;
-        (hex::encode(Sha256::digest(text)).as_bytes() == self.text_hash).then_some(text)
+        (hex::encode(sha256(text)).as_bytes() == self.text_hash).then_some(text)
     }
 
     /// `rest` is all that follows the text. Gives the past, and the log's bytes.
@@ -90,7 +90,7 @@ pub(super) fn encode_snapshot(text: &[u8], history: &History) -> Vec<u8> {
         FORMAT.to_string(),
         text.len().to_string(),
         past.len().to_string(),
-        hex::encode(Sha256::digest(text)),
+        hex::encode(sha256(text)),
     ]);
     [&header, text, &past].concat()
 }
@@ -211,7 +211,7 @@ fn words(line: &[u8]) -> Option<Vec<Vec<u8>>> {
 }
 
 fn check(words: &[u8]) -> String {
-    hex::encode(&Sha256::digest(words)[..SEAL / 2])
+    hex::encode(&sha256(words)[..SEAL / 2])
 }
 
 fn number<T: FromStr>(word: &[u8]) -> Option<T> {

@@ -19,11 +19,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bstr::ByteSlice;
-use sha2::{Digest, Sha256};
 
 use super::history::{Ancestry, Change, Deed, FORMAT_1_RUN, History, Stamp};
 use super::journal::{self, MAGIC};
 use crate::audit::unix_millis;
+use crate::hash::sha256_of_all;
 use crate::store::StoreError;
 
 pub(super) const FORMAT: u32 = 1;
@@ -61,11 +61,11 @@ impl Record {
     }
 
     fn new(revision: u64, written: u64, text: Arc<[u8]>) -> Self {
-        let digest = Sha256::new_with_prefix(format!("{revision} {written}\n"));
+        let head = format!("{revision} {written}\n");
         Self {
             revision,
             written,
-            checksum: hex::encode(digest.chain_update(&text).finalize()),
+            checksum: hex::encode(sha256_of_all([head.as_bytes(), &text])),
             text,
         }
     }

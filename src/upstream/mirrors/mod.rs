@@ -11,9 +11,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
-use sha2::{Digest, Sha256};
 
 use crate::acl::MirrorRules;
+use crate::hash::sha256;
 use crate::net::{Control, NetError};
 use crate::resp::write_command;
 use crate::upstream::Upstream;
@@ -37,7 +37,7 @@ pub(super) struct Mirror {
 
 impl Mirror {
     pub fn write_creation(&self, out: &mut Vec<u8>) {
-        let hash = format!("#{}", hex::encode(Sha256::digest(&self.password)));
+        let hash = format!("#{}", hex::encode(sha256(&self.password)));
         let mut args = vec![
             &b"ACL"[..],
             b"SETUSER",

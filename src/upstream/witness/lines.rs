@@ -4,9 +4,9 @@
 //! can forge a line or a part of one.
 
 use bstr::ByteSlice;
-use sha1::{Digest, Sha1};
 
 use crate::client::digest_in;
+use crate::hash::Sha1;
 use crate::resp::Request;
 
 /// Of a longer argument the rest is dropped. It is more than decides a name's shape, with the
@@ -37,9 +37,9 @@ impl Seal {
     /// `start` is the whole argument, unless that is long.
     fn end_argument(&mut self, start: &[u8], length: usize) {
         match self.arguments {
-            0 => self.hash = Sha1::new(),
+            0 => self.hash = Sha1::default(),
             1 => {
-                let of_text = std::mem::take(&mut self.hash).finalize().into();
+                let of_text = std::mem::take(&mut self.hash).finish();
                 self.hash.update(digest_in(start).unwrap_or(of_text));
             }
             _ => self.hash.update((length as u64).to_le_bytes()),
@@ -48,7 +48,7 @@ impl Seal {
     }
 
     fn finish(self) -> u128 {
-        let digest = self.hash.finalize();
+        let digest = self.hash.finish();
         (digest.iter().take(16)).fold(0, |bits, byte| (bits << 8) | u128::from(*byte))
     }
 }

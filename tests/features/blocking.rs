@@ -139,6 +139,8 @@ fn a_pop_that_was_tried_in_vain_waits_unless_its_client_has_left_or_lost_its_rig
     let mut worker = lucky_worker(&server, &proxy);
     worker.send("BLPOP q 0");
     server.wait_for_blocked(1);
+    let blocked = proxy.client().call("CLIENT LIST FLAGS b").text();
+    assert!(blocked.contains("user=worker"), "{blocked}");
     server.client().is("RPUSH q late", "1");
     worker.read().is("[q late]");
 

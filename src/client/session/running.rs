@@ -152,9 +152,6 @@ impl Session {
         procedure.is_muted = self.replies.is_muted();
         self.procedure = Some(Box::new(procedure));
         self.continue_procedure(env, upstream);
-        if self.is_blocked() {
-            self.publish();
-        }
     }
 
     pub(super) fn continue_procedure(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) {
@@ -214,6 +211,9 @@ impl Session {
                 unsent => return matches!(self.not_sent(unsent, env), Progress::Done),
             }
             self.procedure.iter_mut().for_each(|run| run.call_sent());
+            if self.is_blocked() {
+                self.publish();
+            }
         }
         true
     }

@@ -71,3 +71,20 @@ fn a_rule_about_another_namespace_stops_neither_flushes_nor_scripts() {
     ]);
     assert_eq!(keys_of(&server), ["blog:k"]);
 }
+
+#[test]
+fn a_pattern_does_not_bring_the_notifications_of_a_denied_channel() {
+    let (server, proxy) = enforcing(
+        "deny all to subscribe on &shop:__keyevent@* &shop:__keyspace@0__:vault*\n\
+         deny all to subscribe on &__keyspace@0__:shop:safe*",
+    );
+    server.client().ok("CONFIG SET notify-keyspace-events KEA");
+    let mut shop = tenant(&proxy, "shop");
+    shop.fails("SUBSCRIBE __keyspace@0__:vault", "NOPERM");
+    shop.is("PSUBSCRIBE *", "[psubscribe * 1]");
+    server
+        .client()
+        .ok("MSET shop:vault v shop:safe v shop:cart v");
+    shop.receives("pmessage * __keyspace@0__:cart set");
+    shop.is("PING", "[pong ]");
+}

@@ -41,7 +41,7 @@ pub(super) fn edit(
                 .filter(|_| is_allowed && client.memory.borrow(2 * push.0.len()).is_some())
             {
                 Some(namespace) => {
-                    own_message(push, kind, namespace, state).or(Some(Value::NOTHING))
+                    own_message(push, kind, (user, namespace), state).or(Some(Value::NOTHING))
                 }
                 None => unless(is_allowed && user.namespace().is_none()),
             }
@@ -55,7 +55,7 @@ pub(super) fn edit(
 fn own_message(
     push: Frame<'_>,
     kind: ChannelKind,
-    namespace: &Namespace,
+    (user, namespace): (&Principal, &Namespace),
     state: &ConnectionState,
 ) -> Option<Value> {
     let words: Vec<_> = push.items().filter_map(Frame::text).collect();
@@ -76,10 +76,10 @@ fn own_message(
                 None => None,
             };
             let subscription = namespace.real(pattern.as_ref().unwrap_or(&channel));
-            state
-                .subscriptions
-                .contains(kind, &subscription)
-                .then_some(())?;
+            // A rule that stops a subscription to the channel must not be passed by with a pattern.
+            let is_allowed =
+                user.may_receive(kind, &namespace.real(&channel), message, state.link.db);
+            (is_allowed && state.subscriptions.contains(kind, &subscription)).then_some(())?;
             (pattern, channel, message)
         }
     };

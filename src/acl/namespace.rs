@@ -9,6 +9,9 @@ use crate::catalog::{Command, Touch};
 use crate::resp::{OwnedRequest, Request};
 
 const LONGEST_NAME: usize = 64;
+/// Under these lie the proxy's own keys, the channel of invalidations, and the one on which
+/// Sentinels tell each other where the primary is.
+const RESERVED: [&[u8]; 3] = [b"respgate", b"__redis__", b"__sentinel__"];
 
 /// A valid name, with the colon that makes it a prefix. The prefix is a stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,6 +20,9 @@ pub struct Namespace(Arc<str>);
 impl Namespace {
     /// No name holds a colon, so no namespace lies inside another, and none is special in a glob.
     pub fn parse(name: &[u8]) -> Result<Self, &'static str> {
+        if RESERVED.contains(&name) {
+            return Err("That namespace is reserved: the proxy or the upstream uses its prefix");
+        }
         let bare = (name
             .strip_prefix(b"{")
             .and_then(|rest| rest.strip_suffix(b"}")))

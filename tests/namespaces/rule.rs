@@ -40,6 +40,15 @@ fn a_bad_name_is_refused_and_changes_nothing() {
 }
 
 #[test]
+fn a_prefix_that_the_proxy_or_the_upstream_uses_is_refused() {
+    for name in ["respgate", "__redis__", "__sentinel__"] {
+        let (code, output) = offline(&format!("user a on namespace={name}\n"), "check f.acl");
+        assert_eq!(code, 1, "{output}");
+        assert_has(&output, &["f.acl:1:11: error", "reserved"]);
+    }
+}
+
+#[test]
 fn nonamespace_and_reset_undo_it_and_a_later_rule_replaces_it() {
     let (server, proxy) = stack(Kind::Valkey91);
     for (key, rules) in [

@@ -107,6 +107,7 @@ impl ConnectionState {
         let lacks = |mode| !self.modes.contains(mode);
         (lacks(Modes::MONITOR) || may_run(&["monitor"]))
             && (lacks(Modes::REPLICA) || may_run(&["sync"]) || may_run(&["psync", "?", "-1"]))
+            && (lacks(Modes::DEBUGS_SCRIPTS) || may_run(&["script", "debug", "yes"]))
             // The proxy cannot tell what state an unknown command left, so it cannot check it.
             && (lacks(Modes::UNKNOWN_STATE) || may_run(&["unknown"]))
             && self.withheld_prefixes.as_ref().is_none_or(may_broadcast)

@@ -151,6 +151,17 @@ fn a_monitor_does_not_survive_the_loss_of_its_keys() {
 }
 
 #[test]
+fn the_script_debugger_does_not_survive_the_loss_of_its_right() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let [mut debugging, mut finished] = [(); 2].map(|()| proxy.user("app", "~* &* +@all"));
+    debugging.ok("SCRIPT DEBUG SYNC");
+    finished.pipeline(&[("SCRIPT DEBUG SYNC", "OK"), ("SCRIPT DEBUG NO", "OK")]);
+    proxy.client().ok("ACL SETUSER app resetkeys ~t:*");
+    debugging.is_closed();
+    finished.is("GET t:k", "nil");
+}
+
+#[test]
 fn loading_an_unchanged_file_disconnects_nobody() {
     let server = Server::start(Kind::Valkey91);
     let policy = format!("{OPEN}user app on >pw ~* &c +@all\n");

@@ -60,6 +60,33 @@ fn info_and_list_describe_the_proxys_clients(protocol: u8) {
     has_fields(&subscribers, &format!("id={id} sub=1"));
 }
 
+#[test]
+fn a_filter_that_is_given_twice_means_what_it_does_in_valkey() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut direct = [(); 2].map(|()| server.client());
+    let mut proxied = [(); 2].map(|()| proxy.client());
+    for filter in [
+        "ID {x} ID {y}",
+        "NOT-ID {x} NOT-ID {y}",
+        "NAME x NAME y",
+        "NOT-NAME x NOT-NAME y",
+        "NAME x NOT-NAME x",
+        "TYPE pubsub TYPE normal",
+        "FLAGS P FLAGS NN",
+    ] {
+        let [expected, actual] = [&mut direct, &mut proxied].map(|[x, y]| {
+            x.ok("CLIENT SETNAME x");
+            y.ok("CLIENT SETNAME y");
+            let filter = filter
+                .replace("{x}", &x.call("CLIENT ID").text())
+                .replace("{y}", &y.call("CLIENT ID").text());
+            let list = x.call(format!("CLIENT LIST {filter}")).text();
+            [" name=x ", " name=y "].map(|name| list.contains(name))
+        });
+        assert_eq!(actual, expected, "{filter}");
+    }
+}
+
 fn kill_takes_every_filter(protocol: u8) {
     let (_server, proxy) = stack(Kind::Valkey91);
     let mut admin = proxy.client().speaking(protocol);

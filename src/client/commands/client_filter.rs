@@ -1,5 +1,7 @@
 //! The filters of CLIENT LIST and CLIENT KILL.
 
+use std::collections::BTreeSet;
+use std::mem::discriminant;
 use std::sync::Arc;
 
 use super::arguments::{either, quoting, syntax_error};
@@ -19,7 +21,7 @@ pub(super) enum Purpose {
 }
 
 enum Test<'a> {
-    Ids(Vec<i64>),
+    Ids(BTreeSet<i64>),
     Type(&'static str),
     User(&'a [u8]),
     Address(&'a [u8]),
@@ -28,8 +30,8 @@ enum Test<'a> {
     Name(&'a [u8]),
     LibName(&'a [u8]),
     LibVersion(&'a [u8]),
-    Flags(&'a [u8]),
-    Capabilities(&'a [u8]),
+    Flags(Vec<u8>),
+    Capabilities(Vec<u8>),
     Db(i64),
     OlderThan(u64),
     IdleFor(u64),
@@ -56,15 +58,22 @@ impl<'a> Filter<'a> {
         asker: &Login,
         env: &Env<'_>,
     ) -> Answer<Self> {
-        let (mut tests, mut skips_self, mut at) = (Vec::new(), purpose == Purpose::Kill, 2);
+        let mut filter = Self {
+            tests: Vec::new(),
+            skips_self: purpose == Purpose::Kill,
+        };
+        let mut at = 2;
         while at < request.count() {
             let value = request.get(at + 1).ok_or_else(syntax_error)?;
             let keyword = request.arg(at).to_ascii_lowercase();
             let name = keyword.strip_prefix(b"not-").unwrap_or(&keyword);
             let is_wanted = name.len() == keyword.len();
             at += 2;
-            match name {
-                b"skipme" if is_wanted => skips_self = either(request, at - 1, "yes", "no")?,
+            let test = match name {
+                b"skipme" if is_wanted => {
+                    filter.skips_self = either(request, at - 1, "yes", "no")?;
+                    continue;
+                }
                 b"id" => {
                     let ids: Vec<_> = request.args_from(at - 1).map_while(parse_integer).collect();
                     if ids.is_empty() {
@@ -73,16 +82,27 @@ impl<'a> Filter<'a> {
                         return Err(Value::error("ERR client-id should be greater than 0"));
                     }
                     at += ids.len() - 1;
-                    tests.push((Test::Ids(ids), is_wanted));
+                    Test::Ids(ids.into_iter().collect())
                 }
-                b"maxage" if is_wanted => {
-                    tests.push((Test::OlderThan(seconds("maxage", value)?), true))
-                }
-                b"idle" if is_wanted => tests.push((Test::IdleFor(seconds("idle", value)?), true)),
-                _ => tests.push((Test::parse(name, is_wanted, value, asker, env)?, is_wanted)),
-            }
+                b"maxage" if is_wanted => Test::OlderThan(seconds("maxage", value)?),
+                b"idle" if is_wanted => Test::IdleFor(seconds("idle", value)?),
+                _ => Test::parse(name, is_wanted, value, asker, env)?,
+            };
+            filter.add(test, is_wanted);
         }
-        Ok(Self { tests, skips_self })
+        Ok(filter)
+    }
+
+    /// As in Valkey, ids add up, and any other filter replaces an earlier one of its name. So a long
+    /// request takes no longer for each client.
+    fn add(&mut self, test: Test<'a>, is_wanted: bool) {
+        let earlier = (self.tests.iter_mut())
+            .find(|(one, wanted)| *wanted == is_wanted && discriminant(one) == discriminant(&test));
+        match (earlier, test) {
+            (Some((Test::Ids(earlier), _)), Test::Ids(ids)) => earlier.extend(ids),
+            (Some((earlier, _)), test) => *earlier = test,
+            (None, test) => self.tests.push((test, is_wanted)),
+        }
     }
 
     pub fn select(&self, own_id: u64, asker: &Login, env: &Env<'_>) -> Vec<Arc<Entry>> {
@@ -146,7 +166,13 @@ impl<'a> Test<'a> {
             let unknown = format!("ERR Unknown {word} found in the {filter} filter: ");
             let is_known = value.iter().all(|letter| known.contains(letter));
             is_known
-                .then_some(value)
+                .then(|| {
+                    known
+                        .iter()
+                        .copied()
+                        .filter(|letter| value.contains(letter))
+                        .collect()
+                })
                 .ok_or_else(|| quoting(&unknown, value, ""))
         };
         Ok(match name {

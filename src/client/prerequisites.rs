@@ -1,8 +1,5 @@
 //! What must be over, or known, before a command can be planned.
 
-use std::sync::Arc;
-
-use super::gateway::{Env, UpstreamFacts};
 use super::job::Job;
 use crate::resp::Value;
 
@@ -59,13 +56,5 @@ impl Prerequisites {
     pub fn answer(&self, question: Question) -> Option<&Value> {
         let found = self.asked.iter().find(|(asked, _)| *asked == question);
         found?.1.as_ref()
-    }
-
-    /// The error is for an upstream that has never been reached.
-    pub fn facts(&self, env: &Env<'_>) -> Result<Arc<UpstreamFacts>, Value> {
-        (env.gateway.facts.load_full()).ok_or_else(|| match self.answer(Question::Survey) {
-            Some(error @ Value::Error(_)) => error.clone(),
-            _ => Value::error("ERR the upstream has not been reached yet"),
-        })
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::gateway::Env;
+use super::gateway::{Env, UpstreamFacts};
 use super::login::{Attempt, FailedLogin, Login};
-use super::prerequisites::Prerequisites;
+use super::prerequisites::{Prerequisites, Question};
 use super::registry::Entry;
 use super::scripts::{Digest, Script};
 use super::state::{ConnectionState, Modes};
@@ -102,6 +102,18 @@ impl<'a> View<'a> {
             self.policy = Cow::Owned(edited.policy);
             self.recompile();
         }
+    }
+
+    /// The error is for an upstream that has never been reached. Only a user is told its address.
+    pub fn facts(&self) -> Result<Arc<UpstreamFacts>, Value> {
+        (self.env.gateway.facts.load_full()).ok_or_else(|| {
+            match self.known.answer(Question::Survey) {
+                Some(error @ Value::Error(_)) if self.principal.is_some() => error.clone(),
+                _ => Value::error(
+                    "ERR the upstream has not been reached yet; the proxy's log says why",
+                ),
+            }
+        })
     }
 
     pub fn tenancy(&self) -> Option<&'a Arc<Tenancy>> {

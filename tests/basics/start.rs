@@ -108,6 +108,18 @@ fn a_down_upstream_is_named_to_the_client_and_in_the_log() {
 }
 
 #[test]
+fn a_down_upstream_is_not_named_before_a_login() {
+    let port = Port::reserve();
+    let address = port.address();
+    let proxy = Proxy::to(&address).policy("user app on >pw +@all").start();
+    for hello in ["HELLO 3", "HELLO 3 AUTH app wrong"] {
+        let error = proxy.client().fails(hello, "upstream");
+        assert!(!error.contains(&address), "{error}");
+    }
+    proxy.login("app", "pw").fails("HELLO 3", &address);
+}
+
+#[test]
 fn a_malformed_upstream_url_stops_the_start() {
     for url in [
         "http://:hunter2@127.0.0.1:1",

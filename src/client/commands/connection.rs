@@ -111,7 +111,7 @@ pub(super) fn plan(
             })
         }
         ConnectionVerb::Hello => {
-            let facts = view.known.facts(view.env)?;
+            let facts = view.facts()?;
             announce_protocol(request, &facts, view)?.then(move |run| hello(run, &facts))
         }
         ConnectionVerb::Quit => Plan::local().then(|run| {
@@ -120,7 +120,7 @@ pub(super) fn plan(
         }),
         ConnectionVerb::Reset => Plan::local().then(|run| Ok(reset(run))),
         ConnectionVerb::Select => {
-            let db = database_to_select(request, view.known.facts(view.env)?.databases)?;
+            let db = database_to_select(request, view.facts()?.databases)?;
             // Outside a transaction, the next request finds a link that is in the database.
             let plan = match std::mem::replace(&mut view.db, db) != db && view.in_transaction {
                 true => Plan::forward(request).on_own(Exchange::Prompt),

@@ -47,7 +47,7 @@ pub(super) fn plan(
         }
         NamespaceVerb::FlushAll => {
             check_flush_mode(request, 1).ok_or_else(syntax_error)?;
-            let every = 0..view.known.facts(view.env)?.databases;
+            let every = 0..view.facts()?.databases;
             Plan::send(&[b"INFO", b"keyspace"])
                 .via(Via::Bulk(None))
                 .then(move |run| {

@@ -115,6 +115,10 @@ impl Login {
         self.membership.as_ref().map(|member| &member.tenancy)
     }
 
+    pub fn membership(&mut self) -> Option<&mut Membership> {
+        self.membership.as_mut()
+    }
+
     #[inline]
     pub fn namespace(&self) -> Option<&Namespace> {
         self.tenancy().map(|tenancy| &tenancy.namespace)

@@ -1,6 +1,5 @@
 //! The proxy's clients, as `CLIENT LIST` and the console see them.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -49,8 +48,6 @@ pub struct ClientSummary {
 pub(super) struct Details {
     pub user: Option<Name>,
     pub namespace: Option<Namespace>,
-    /// In a namespace, a hash of each pattern that it is subscribed to.
-    pub patterns: HashSet<u64>,
     pub name: String,
     pub lib_name: String,
     pub lib_version: String,

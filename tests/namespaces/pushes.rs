@@ -77,6 +77,23 @@ fn numpat_counts_the_namespaces_patterns(kind: Kind) {
     shop.eventually_is("PUBSUB NUMPAT", "0");
 }
 
+#[test]
+fn numpat_follows_every_way_in_which_a_pattern_goes() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let (mut shop, mut blog) = (tenant(&proxy, "shop"), tenant(&proxy, "blog"));
+    let elsewhere = format!("AUTH blog {PASSWORD}");
+    for leave in ["PUNSUBSCRIBE a*", "PUNSUBSCRIBE", "RESET", &elsewhere] {
+        let mut listener = proxy.login("shop", PASSWORD).speaking(3);
+        for request in ["PSUBSCRIBE a*", "PSUBSCRIBE a*", "PUNSUBSCRIBE b*"] {
+            listener.call(request).text();
+        }
+        shop.is("PUBSUB NUMPAT", "1");
+        listener.call(leave).text();
+        shop.is("PUBSUB NUMPAT", "0");
+        blog.is("PUBSUB NUMPAT", "0");
+    }
+}
+
 for_each!([of_read_keys = "", of_all_keys = "BCAST", of_a_prefix = "BCAST PREFIX ca"]:
     a_flush_invalidates_only_its_own_namespaces_keys);
 

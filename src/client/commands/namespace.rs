@@ -1,7 +1,6 @@
 //! What the proxy does in the server's place for a namespace: the commands about all its keys, and
 //! its scripts.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::arguments::syntax_error;
@@ -98,10 +97,7 @@ fn databases_in_use(info: &[u8]) -> Vec<u32> {
 }
 
 fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
-    let clients = tenancy.clients(&env.gateway.registry);
-    let patterns = clients
-        .iter()
-        .flat_map(|client| client.details.lock().patterns.clone());
+    let patterns = tenancy.patterns.lock();
     // Redis 5 counts a pattern once for each of its subscribers.
     match env
         .gateway
@@ -110,8 +106,8 @@ fn count_patterns(tenancy: &Tenancy, env: &Env<'_>) -> Value {
         .as_ref()
         .is_some_and(|facts| facts.version.starts_with("5."))
     {
-        true => Value::count(patterns.count()),
-        false => Value::count(patterns.collect::<HashSet<_>>().len()),
+        true => Value::count(patterns.subscriptions()),
+        false => Value::count(patterns.distinct()),
     }
 }
 
@@ -145,7 +141,7 @@ fn real_digest(script: Option<&Script>) -> &[u8] {
 /// With whether the namespace's cache has it.
 fn translated(text: &[u8], view: &mut View<'_>) -> (Arc<Script>, bool) {
     let (digest, catalog) = (digest_of(text), view.env.policy.catalog());
-    match (view.script(&digest)).filter(|script| script.is_current(catalog)) {
+    match view.script(&digest) {
         Some(script) => (script, !view.in_transaction),
         None => (view.add_script(Script::new(digest, text, catalog)), false),
     }

@@ -2,8 +2,6 @@
 //!
 //! Each name is sent in a command of its own, so that every command has exactly one reply.
 
-use std::hash::BuildHasher;
-
 use crate::catalog::{ChannelKind, Verb};
 use crate::client::forward::Exchange;
 use crate::client::gateway::Env;
@@ -11,7 +9,6 @@ use crate::client::life::Life;
 use crate::client::login::Login;
 use crate::client::notifications::companions;
 use crate::client::plan::{Answer, Plan, accepted};
-use crate::client::registry::Entry;
 use crate::client::state::ConnectionState;
 use crate::client::view::View;
 use crate::resp::{Frame, OwnedRequest, Request, Value};
@@ -73,7 +70,7 @@ pub(super) fn plan(
     // Outside a transaction no answers are left: each was confirmed as it came.
     Ok(Plan::ask(calls).on_own(Exchange::Confirmed).then(|run| {
         accepted(run.answers)?;
-        let confirm = |frame| confirm(frame, run.client, run.state, run.login, run.life, run.env);
+        let confirm = |frame| confirm(frame, run.state, run.login, run.life, run.env);
         Ok(Value::Encoded(
             run.answers.iter().copied().flat_map(confirm).collect(),
         ))
@@ -92,9 +89,8 @@ pub(super) fn ping(request: Request<'_>) -> Plan {
 /// proxy's own, since over a Cluster no node knows the total.
 pub fn confirm(
     frame: Frame<'_>,
-    client: &Entry,
     state: &mut ConnectionState,
-    login: &Login,
+    login: &mut Login,
     life: &mut Life,
     env: &Env<'_>,
 ) -> Vec<u8> {
@@ -114,15 +110,8 @@ pub fn confirm(
         return Vec::new();
     };
     state.subscriptions.set(kind, name, subscribes);
-    if kind == ChannelKind::Pattern && login.namespace().is_some() {
-        let (patterns, hash) = (
-            &mut client.details.lock().patterns,
-            foldhash::quality::FixedState::default().hash_one(name),
-        );
-        match subscribes {
-            true => patterns.insert(hash),
-            false => patterns.remove(&hash),
-        };
+    if let Some(membership) = login.membership().filter(|_| kind == ChannelKind::Pattern) {
+        membership.note_pattern(name, subscribes);
     }
     // The rules may have changed while the request was on its way.
     if subscribes

@@ -100,14 +100,7 @@ impl Session {
     }
 
     fn pass_confirmation(&mut self, frame: Frame<'_>, env: &Env<'_>) {
-        let own = commands::confirm(
-            frame,
-            &self.client,
-            &mut self.state,
-            &self.login,
-            &mut self.life,
-            env,
-        );
+        let own = commands::confirm(frame, &mut self.state, &mut self.login, &mut self.life, env);
         self.replies.emit(&own);
     }
 

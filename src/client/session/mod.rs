@@ -377,9 +377,6 @@ impl Session {
         details.flags.extend(set.map(|(letter, _)| letter));
         details.user = user.map(|user| user.name().clone());
         details.namespace = self.login.namespace().cloned();
-        if state.subscriptions.is_empty() {
-            details.patterns = Default::default();
-        }
         (details.db, details.protocol) = (state.link.db, state.link.protocol);
         (details.subscriptions, details.watched) = (state.subscriptions.counts(), state.watched);
         details.queued = self.transaction.as_ref().map(|open| open.len());

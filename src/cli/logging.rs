@@ -57,9 +57,10 @@ impl LogArgs {
             .log_internal_errors(false)
             .with_max_level(level)
             .with_target(false);
-        match self.log_format {
-            Format::Text => logger.with_ansi(std::io::stderr().is_terminal()).init(),
-            Format::Json => logger.json().flatten_event(true).init(),
-        }
+        // Only a test runs two proxies in one process; they share the first one's log.
+        let _ = match self.log_format {
+            Format::Text => logger.with_ansi(std::io::stderr().is_terminal()).try_init(),
+            Format::Json => logger.json().flatten_event(true).try_init(),
+        };
     }
 }

@@ -6,6 +6,9 @@ use crate::resp::{Buffer, ParseLimits, Parsed, Parser, ProtocolError, Request};
 /// With this much input waiting its turn, reading stops, unless the client could then be stuck.
 const BACKLOG: usize = 256 << 10;
 
+/// The rest of a request of this size is read to where it is kept, while there is as much room.
+const LARGE: usize = 32 << 10;
+
 /// What the taker of requests does next.
 pub(super) enum Next {
     /// It has dealt with the request, and takes another within these limits.
@@ -31,6 +34,18 @@ impl Input {
             self.waiting.push(fresh);
             self.may_hold_request = true;
         }
+    }
+
+    /// Lets `read` append to a large unfinished request, within the memory that is held already.
+    #[inline]
+    pub fn read_in_place<T>(&mut self, read: impl FnOnce(&mut Vec<u8>) -> T) -> Option<T> {
+        let before = self.len();
+        if before < LARGE || self.may_hold_request || self.waiting.growth(LARGE) > 0 {
+            return None;
+        }
+        let result = read(self.waiting.tail());
+        self.may_hold_request = self.len() > before;
+        Some(result)
     }
 
     /// Offers `take` the requests that are waiting, or else those in `fresh`, of which the caller

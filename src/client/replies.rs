@@ -1,5 +1,6 @@
 //! Puts a client's replies in the order of its requests, whoever makes them.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
 use super::edit::Edit;
@@ -23,10 +24,10 @@ pub(super) enum Whole {
 }
 
 /// What has become of a piece of a reply.
-pub(super) enum Arrival {
+pub(super) enum Arrival<'a> {
     Taken,
     /// It completes a reply. Deal with that, then call `pass_turn`.
-    Completes(Vec<u8>, Whole),
+    Completes(Cow<'a, [u8]>, Whole),
     Unexpected,
 }
 
@@ -183,7 +184,7 @@ impl Replies {
 
     /// Takes the next bytes of the upstream's next reply.
     #[inline]
-    pub fn receive(&mut self, chunk: &[u8], complete: bool) -> Arrival {
+    pub fn receive<'a>(&mut self, chunk: &'a [u8], complete: bool) -> Arrival<'a> {
         self.awaited -= usize::from(complete && self.awaited > 0);
         self.is_corked = false;
         match self.queue.front_mut() {
@@ -198,15 +199,17 @@ impl Replies {
             Some(Expect::Discard) if complete => self.pass_turn(),
             Some(Expect::Discard) => {}
             Some(Expect::Whole(_)) if !self.account.take(growth(&self.partial, chunk.len())) => {}
+            Some(Expect::Whole(_)) if !complete => self.partial.extend(chunk),
             Some(Expect::Whole(whole)) => {
-                self.partial.extend(chunk);
-                if complete {
-                    let whole = std::mem::replace(whole, Whole::ForProcedure);
-                    if let Whole::ToEdit(edit) = &whole {
-                        self.queued_bytes -= edit.footprint();
-                    }
-                    return Arrival::Completes(std::mem::take(&mut self.partial), whole);
+                let whole = std::mem::replace(whole, Whole::ForProcedure);
+                if let Whole::ToEdit(edit) = &whole {
+                    self.queued_bytes -= edit.footprint();
                 }
+                if self.partial.is_empty() {
+                    return Arrival::Completes(chunk.into(), whole);
+                }
+                self.partial.extend(chunk);
+                return Arrival::Completes(std::mem::take(&mut self.partial).into(), whole);
             }
             Some(Expect::Made(_)) | None => return Arrival::Unexpected,
         }
@@ -231,6 +234,12 @@ impl Replies {
 
     pub fn is_mid_reply(&self) -> bool {
         self.is_mid_reply
+    }
+
+    /// Whether the next bytes from the upstream are the next for the client, as they are.
+    pub fn are_flowing(&self) -> bool {
+        let is_relay = matches!(self.queue.front(), Some(Expect::Relay(_)));
+        is_relay && self.is_mid_reply && self.output.is_empty()
     }
 
     #[inline]
@@ -261,6 +270,7 @@ impl Replies {
         }
     }
 
+    /// While replies are flowing, these bytes have passed the output by.
     #[inline]
     pub fn written(&mut self, count: usize) {
         self.output.consume(count);

@@ -100,7 +100,7 @@ impl Dialer {
 
     async fn open(&self, host: &str, peer: SocketAddr) -> io::Result<Stream> {
         let socket = TcpStream::connect(peer).await?;
-        tune(&socket)?;
+        tune(&socket2::SockRef::from(&socket))?;
         match &self.tls {
             Some(tls) => Box::pin(tls.connect(host, socket)).await,
             None => Ok(Stream::Tcp(socket)),

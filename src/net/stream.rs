@@ -2,10 +2,10 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
+use socket2::{Socket, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsStream;
@@ -23,9 +23,23 @@ pub enum Stream {
     Tls(Box<TlsStream<TcpStream>>),
 }
 
-pub(super) fn tune(socket: &TcpStream) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    SockRef::from(socket).set_tcp_keepalive(&KEEPALIVE)
+impl Stream {
+    /// Writes what the socket takes at once. An error shows again in the next write.
+    pub fn write_now(&mut self, bytes: &[u8], waker: &Waker) -> usize {
+        let (mut written, mut context) = (0, Context::from_waker(waker));
+        while written < bytes.len()
+            && let Poll::Ready(Ok(count @ 1..)) =
+                Pin::new(&mut *self).poll_write(&mut context, &bytes[written..])
+        {
+            written += count;
+        }
+        written
+    }
+}
+
+pub(super) fn tune(socket: &Socket) -> io::Result<()> {
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&KEEPALIVE)
 }
 
 macro_rules! on_socket {

@@ -86,6 +86,17 @@ impl OwnedRequest {
         Self { bytes, spans }
     }
 
+    /// Becomes `request`, in the memory that it has if that is enough.
+    #[inline]
+    pub fn copy(&mut self, request: Request<'_>) {
+        self.bytes.clear();
+        self.spans.clear();
+        self.bytes.reserve_exact(request.bytes.len());
+        self.spans.reserve_exact(request.spans.len());
+        self.bytes.extend_from_slice(request.bytes);
+        self.spans.extend_from_slice(request.spans);
+    }
+
     /// Becomes `request`, with `prefix` before the arguments at `indexes`, which ascend. It keeps its
     /// memory from one use to the next.
     #[inline]

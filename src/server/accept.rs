@@ -1,4 +1,5 @@
-//! Accepts connections and deals them out to the workers.
+//! Accepts connections and deals them out in turn. If each worker kept what it accepted, a pool of
+//! connections that is opened at once would all go to the one that is awake.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

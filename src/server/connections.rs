@@ -1,6 +1,6 @@
 //! A worker's clients: each a socket, a session and a route.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
@@ -8,7 +8,7 @@ use std::time::Instant;
 use foldhash::{HashMap, HashSet};
 use futures_util::future::BoxFuture;
 use slab::Slab;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::accept::ClientSlot;
 use super::jobs::Yield;
@@ -72,18 +72,23 @@ impl Connection {
             if !self.session.wants_input() {
                 return;
             }
-            let mut read = ReadBuf::new(scratch);
-            match Pin::new(&mut self.stream)
-                .poll_read(&mut Context::from_waker(&self.waker), &mut read)
-            {
+            let mut context = Context::from_waker(&self.waker);
+            let mut fresh = ReadBuf::new(scratch);
+            let in_place = (self.session)
+                .read_in_place(|room| pin!(self.stream.read_buf(room)).poll(&mut context));
+            let read = in_place.unwrap_or_else(|| {
+                let read = Pin::new(&mut self.stream).poll_read(&mut context, &mut fresh);
+                read.map_ok(|()| fresh.filled().len())
+            });
+            match read {
                 Poll::Pending => return self.has_unread = false,
-                Poll::Ready(Ok(())) if read.filled().is_empty() => self.session.input_ended(),
-                Poll::Ready(Ok(())) if is_current() => {
+                Poll::Ready(Ok(0)) => self.session.input_ended(),
+                Poll::Ready(Ok(_)) if is_current() => {
                     self.route
-                        .advance(&mut self.session, read.filled(), pool, env)
+                        .advance(&mut self.session, fresh.filled(), pool, env)
                 }
                 // These may have been sent after a change to the policy that `env` is too old for.
-                Poll::Ready(Ok(())) => return self.session.store_input(read.filled()),
+                Poll::Ready(Ok(_)) => return self.session.store_input(fresh.filled()),
                 Poll::Ready(Err(_)) => self.session.output_failed(),
             }
         }
@@ -232,6 +237,7 @@ impl Connections {
             let is_busy = client.activity == Activity::Fresh;
             if !is_busy || client.session.account().held() > LARGE_BUFFERS {
                 client.session.shrink();
+                client.route.shrink();
                 client.settle();
             }
             client.activity = if is_busy {
@@ -258,5 +264,20 @@ impl Clients for Connections {
     fn wake(&mut self, key: ClientKey) -> Option<(&mut Session, &mut Route)> {
         let connection = self.wake_client(key)?;
         Some((&mut connection.session, &mut connection.route))
+    }
+
+    fn write_through(&mut self, key: ClientKey, ticket: u32, piece: &[u8], env: &Env<'_>) -> usize {
+        let client = self.wake_client(key);
+        let Some(client) = client.filter(|client| client.route.streams(ticket)) else {
+            return 0;
+        };
+        client.write(env);
+        if !client.session.lets_reply_through(env) {
+            return 0;
+        }
+        let written = client.stream.write_now(piece, &client.waker);
+        client.has_unflushed = true;
+        client.session.written(written);
+        written
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
@@ -27,17 +28,20 @@ pub(super) struct Listening {
 }
 
 impl Listening {
+    /// Clients are accepted on the workers' threads, which saves waking another for each.
     pub async fn start(
         config: &Config,
         inherited: Inherited,
         tls: Option<&ServerTls>,
         shared: &Arc<Shared>,
+        workers: &[Handle],
     ) -> Result<Self, Failure> {
         let max_clients = affordable_clients(config.max_clients);
         let sockets = Sockets::open(&config.listen, inherited, tls.is_some()).await?;
         let stop = watch::Sender::new(None);
         let (mut clients, mut http) = (JoinSet::new(), JoinSet::new());
-        for socket in sockets.clients {
+        for (socket, worker) in sockets.clients.into_iter().zip(workers.iter().cycle()) {
+            let _on_worker = worker.enter();
             let listener = Listener::new(socket, tls, config.balancers.clone(), stop.subscribe())?;
             tracing::info!("listening on {listener}");
             let audit = shared.gateway.services.audit.clone();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
@@ -55,11 +55,14 @@ async fn serve(mut config: Config, inherited: Inherited) -> Result<(), Failure> 
     super::allocator::fit_to(config.max_client_memory / config.workers as u64);
     let (mailboxes, receivers) = Mailboxes::new(config.workers);
     let (shared, survey) = assemble(&config, audit, tokens, mailboxes).await?;
-    let mut listening = Listening::start(&config, inherited, tls.as_ref(), &shared).await?;
-    let mut workers = JoinSet::new();
+    let (mut workers, mut runtimes) = (JoinSet::new(), Vec::new());
     for (index, mailbox) in receivers.into_iter().enumerate() {
-        workers.spawn(start_worker(index as u32, shared.clone(), mailbox)?);
+        let (runtime, stopped) = start_worker(index as u32, shared.clone(), mailbox)?;
+        runtimes.push(runtime);
+        workers.spawn(stopped);
     }
+    let mut listening =
+        Listening::start(&config, inherited, tls.as_ref(), &shared, &runtimes).await?;
     let background = tokio::spawn(supervise(shared.clone(), survey));
     tracing::info!("ready to accept connections");
 
@@ -89,17 +92,18 @@ async fn serve(mut config: Config, inherited: Inherited) -> Result<(), Failure> 
     Ok(())
 }
 
-/// Returns a future that is ready when the worker has stopped.
+/// Returns the worker's runtime, and a future that is ready when it has stopped.
 fn start_worker(
     index: u32,
     shared: Arc<Shared>,
     mailbox: UnboundedReceiver<Mail>,
-) -> std::io::Result<impl Future<Output = ()>> {
+) -> std::io::Result<(Handle, impl Future<Output = ()>)> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     // As a task, the worker is woken without the system call that `block_on` would cost.
     let task = runtime.spawn(tokio::task::unconstrained(
         Worker::new(index, shared).run(mailbox),
     ));
+    let handle = runtime.handle().clone();
     let (running, stopped) = tokio::sync::oneshot::channel::<()>();
     std::thread::Builder::new()
         .name(format!("worker-{index}"))
@@ -107,5 +111,5 @@ fn start_worker(
             let _ = runtime.block_on(task);
             drop(running);
         })?;
-    Ok(async move { _ = stopped.await })
+    Ok((handle, async move { _ = stopped.await }))
 }

@@ -1,4 +1,5 @@
-//! A permitted GET or SET allocates nothing, in a namespace or not, from the client's socket to the upstream and back.
+//! A permitted GET, SET or plain transaction allocates nothing, from the client's socket to the upstream
+//! and back: in a namespace or not, over one server or a Cluster.
 //!
 //! The proxy runs inside this process, under an allocator that counts, so this file has one test.
 
@@ -15,20 +16,27 @@ use support::*;
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
-const POLICY: &str = "role tenant ~${tenant}:* +get +set
+const POLICY: &str = "role tenant ~${tenant}:* +get +set +multi +exec
 user app on >pw role=tenant attr.tenant=t
 user shop on >pw role=tenant attr.tenant=t namespace=shop
 deny all to write on ~*:config:* ~*:secret:* ~*t:k?* ~*:${tenant}:x* ~*-${tenant}-* ~*${tenant}:k?*";
 
 #[test]
 fn permitted_requests_allocate_nothing() {
-    let (server, port) = (Server::start(Kind::Valkey91), Port::reserve());
+    let server = Server::start(Kind::Valkey91);
+    allocate_nothing_over(&server.address());
+    assert_eq!(server.call("KEYS *").sorted(), ["shop:t:k", "t:k"]);
+    let cluster = Cluster::start(Kind::Valkey91);
+    allocate_nothing_over(&cluster.url());
+}
+
+fn allocate_nothing_over(upstream: &str) {
+    let port = Port::reserve();
     let policy = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&policy, POLICY).unwrap();
     let line = format!(
-        "respgate serve --loglevel error --listen {} --upstream {} --http 127.0.0.1:0 --acl-file {}",
+        "respgate serve --loglevel error --listen {} --upstream {upstream} --http 127.0.0.1:0 --acl-file {}",
         port.address(),
-        server.address(),
         policy.path().display()
     );
     std::thread::spawn(move || respgate::internals::cli::run(line.split(' ').map(Into::into)));
@@ -55,12 +63,22 @@ fn permitted_requests_allocate_nothing() {
         [set.0, get.0].concat().repeat(8),
         [set.1, get.1].concat().repeat(8),
     );
+    let transaction = (
+        [&encode("MULTI"), set.0, get.0, &encode("EXEC")].concat(),
+        [b"+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n", set.1, get.1].concat(),
+    );
+    let all = [
+        set,
+        get,
+        (&pipeline.0, &pipeline.1),
+        (&transaction.0, &transaction.1),
+    ];
     for user in ["app", "shop"] {
         exchange(format!("AUTH {user} pw\r\n").as_bytes(), b"+OK\r\n");
         let mut allocations_in_a_round = |_| {
             let region = Region::new(ALLOCATOR);
             for _ in 0..20 {
-                for (requests, replies) in [set, get, (&pipeline.0, &pipeline.1)] {
+                for (requests, replies) in all {
                     exchange(requests, replies);
                 }
             }
@@ -70,7 +88,6 @@ fn permitted_requests_allocate_nothing() {
         // request would show in every round.
         let rounds: Vec<_> = (0..30).map(&mut allocations_in_a_round).collect();
         assert!(rounds[0] > 0, "the allocator must see the proxy's threads");
-        assert!(rounds.contains(&0), "{user}: {rounds:?}");
+        assert!(rounds.contains(&0), "{user} over {upstream}: {rounds:?}");
     }
-    assert_eq!(server.call("KEYS *").sorted(), ["shop:t:k", "t:k"]);
 }

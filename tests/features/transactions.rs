@@ -282,3 +282,33 @@ fn a_write_that_the_upstream_will_not_queue_aborts_the_transaction() {
     client.ok("SET k v");
     server.client().is("GET k", "v");
 }
+
+#[test]
+fn a_transaction_keeps_nothing_of_the_one_before() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.user("app", "~t:* +@all");
+    for (first, ending) in [
+        ("INCR t:n", ("EXEC", "[1 2 3]")),
+        ("SELECT 1", ("DISCARD", "OK")),
+        ("GET private", ("EXEC", "-EXECABORT")),
+    ] {
+        let receipt = if first == "GET private" {
+            "-NOPERM"
+        } else {
+            "QUEUED"
+        };
+        let incr = ("INCR t:n", "QUEUED");
+        client.pipeline(&[
+            ("MULTI", "OK"),
+            (first, receipt),
+            incr,
+            incr,
+            ending,
+            ("MULTI", "OK"),
+            ("EXEC", "[]"),
+            ("MULTI", "OK"),
+            ("GET t:n", "QUEUED"),
+            ("EXEC", "[3]"),
+        ]);
+    }
+}

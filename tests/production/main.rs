@@ -6,6 +6,7 @@ mod support;
 mod certificates;
 mod faults;
 mod files;
+mod large_values;
 mod limits;
 mod restarts;
 mod shutdown;

@@ -161,3 +161,26 @@ fn both_families_are_served_on_one_port() {
         }
     }
 }
+
+#[test]
+fn a_client_knows_its_local_address_and_is_probed_when_quiet() {
+    let server = Server::start(Kind::Valkey91);
+    let builder = Proxy::to(&server.address());
+    let proxy = builder.flag("listen", "127.0.0.1:0").start();
+    let mut client = proxy.client();
+    let info = client.call("CLIENT INFO").text();
+    assert!(info.contains(&format!(" laddr={} ", proxy.address())));
+
+    let in_hex = |address: &str| {
+        let address: std::net::SocketAddrV4 = address.parse().unwrap();
+        let ip = u32::from_ne_bytes(address.ip().octets());
+        format!("{ip:08X}:{:04X}", address.port())
+    };
+    let ends = [proxy.address(), &client.local_address()].map(in_hex);
+    wait_for("the socket's keepalive timer runs", || {
+        let sockets = fs::read_to_string("/proc/net/tcp").unwrap();
+        let line = sockets.lines().find(|line| line.contains(&ends.join(" ")));
+        let timer = line.and_then(|line| line.split_whitespace().nth(5));
+        timer.filter(|timer| timer.starts_with("02:")).map(drop)
+    });
+}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LARGEST_SHARED, Progress, Session};
+use super::{BULK_BYTES, LARGEST_SHARED, Progress, Session};
 use crate::acl::{Denial, MirrorRules, Permit, Reason};
 use crate::audit::STALE;
 use crate::catalog::{ClientVerb, Command, ConnectionVerb, Flags, Reach, Relay, ServerVerb};
@@ -22,8 +22,6 @@ use crate::client::transaction::{aborted_because, is_conditional_exec};
 use crate::client::{commands, record};
 use crate::resp::{Request, Value};
 
-/// More input or output at once than this makes a client a bulk client.
-const BULK_BYTES: usize = 8 << 10;
 /// How often a client looks whether a pause, or a congestion, is over.
 const POLL: Duration = Duration::from_millis(10);
 

@@ -13,6 +13,7 @@ use crate::client::commands;
 use crate::client::edit::{Edit, Viewer, without_quoted_prefixes};
 use crate::client::forward::{Exchange, Interrupt, LinkState};
 use crate::client::gateway::Env;
+use crate::client::life::Intake;
 use crate::client::replies::{Arrival, Whole};
 use crate::client::state::Modes;
 use crate::resp::{Frame, Protocol, Value};
@@ -39,13 +40,22 @@ impl Session {
             Arrival::Completes(reply, whole) => {
                 match whole {
                     Whole::ToEdit(edit) => self.emit_edited(&edit, Frame(&reply), env),
-                    Whole::ForProcedure => self.collect(reply, env),
+                    Whole::ForProcedure => self.collect(reply.into_owned(), env),
                 }
                 self.replies.pass_turn();
             }
             Arrival::Unexpected => self.life.abort(env.now),
         }
         self.release_pushes(env);
+    }
+
+    /// Whether the next bytes of the reply that is under way may be written straight to the client.
+    /// Those count with `written`, and `on_reply` gets the rest.
+    pub fn lets_reply_through(&mut self, env: &Env<'_>) -> bool {
+        self.replies.are_flowing()
+            && self.life.intake() != Intake::Gone
+            && self.login.pace().is_none()
+            && self.has_room_for(0, env)
     }
 
     /// `None` leaves the replies as they are.

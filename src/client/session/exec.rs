@@ -1,19 +1,23 @@
 //! `MULTI` to `EXEC`.
 
-use super::{Progress, Session};
+use smallvec::SmallVec;
+
+use super::{BULK_BYTES, Progress, Session};
 use crate::acl::Permit;
-use crate::catalog::{Command, ConnectionVerb, InNamespace, TransactionVerb, Verb};
+use crate::catalog::{Command, ConnectionVerb, InNamespace, Relay, TransactionVerb, Verb};
+use crate::client::edit::Edit;
 use crate::client::exec_plan::ExecPlan;
 use crate::client::forward::{Call, Exchange, Forwarder, Lane, Mandate, Payload, Sent, Way};
 use crate::client::gateway::Env;
 use crate::client::plan::cost_of_planning;
 use crate::client::procedure::Procedure;
-use crate::client::record;
 use crate::client::transaction::{Transaction, is_conditional_exec};
+use crate::client::{commands, record};
 use crate::resp::Value;
 
 /// The most that the verdict and the step of one queued command take.
 const COST_PER_COMMAND: usize = 512;
+const FEW_COMMANDS: usize = 16;
 
 impl Session {
     pub(super) fn end_transaction(&mut self, upstream: &mut dyn Forwarder) {
@@ -39,7 +43,9 @@ impl Session {
                 false,
             ),
             Verb::Transaction(TransactionVerb::Exec) if !open.is_doomed() => {
-                (self.exec(&open, permit, command, env, upstream), false)
+                let progress = (self.exec_as_relay(&open, permit, command, env, upstream))
+                    .unwrap_or_else(|| self.exec(&open, permit, command, env, upstream));
+                (progress, false)
             }
             Verb::Transaction(TransactionVerb::Exec) => {
                 self.reply(&Value::error(
@@ -82,7 +88,10 @@ impl Session {
         };
         match stays_open || matches!(progress, Progress::Later) {
             true => self.transaction = Some(open),
-            false => self.end_transaction(upstream),
+            false => {
+                self.spent_transaction = open.into_spent();
+                self.end_transaction(upstream);
+            }
         }
         progress
     }
@@ -98,6 +107,55 @@ impl Session {
         self.publish();
         self.reply(&Value::Status("QUEUED"));
         Progress::Done
+    }
+
+    /// The common `EXEC`, of a few allowed commands that only pass through, needs no plan. `None`,
+    /// with nothing done, for any other.
+    #[inline]
+    fn exec_as_relay(
+        &mut self,
+        transaction: &Transaction,
+        permit: &Permit<'_>,
+        exec: &Command,
+        env: &Env<'_>,
+        upstream: &mut dyn Forwarder,
+    ) -> Option<Progress> {
+        if !(1..=FEW_COMMANDS).contains(&transaction.len())
+            || !transaction.mistakes().is_empty()
+            || is_conditional_exec(exec, permit.request())
+        {
+            return None;
+        }
+        let (user, db) = (self.login.principal()?, self.state.link.db);
+        let (mut permits, mut size) = (SmallVec::<[_; FEW_COMMANDS]>::new(), 0);
+        for (command, request) in transaction.requests(env.policy.catalog()) {
+            size += request.bytes().len();
+            let is_plain = commands::plain_relay(command, request, user, db, true)
+                == Some(Relay::Stateless)
+                && Edit::of_relay(command, user).is_none();
+            let permit = is_plain.then(|| user.decide(command, request, db))?.ok();
+            permits.push((permit.filter(|one| one.mirror().is_none())?, command));
+        }
+        let calls: SmallVec<[_; FEW_COMMANDS]> = (permits.iter())
+            .map(|(permit, command)| Call::permitted(permit, command))
+            .collect();
+        let lane = match self.state.watched {
+            // A larger one has to borrow the memory of its copy.
+            _ if size > BULK_BYTES => return None,
+            0 => self.usual_lane(false, size),
+            _ => Lane::Own,
+        };
+        let way = Way::new(lane, Exchange::Prompt);
+        match self.send(Payload::Transaction(&calls), way, None, upstream) {
+            Sent::Yes => self.state.watched = 0,
+            unsent => return Some(self.not_sent(unsent, env)),
+        }
+        for (permit, command) in &permits {
+            self.note_permit(permit, Some(command), env);
+        }
+        self.note_permit(permit, Some(exec), env);
+        self.replies.expect_after_receipts(None, permits.len());
+        Some(Progress::Done)
     }
 
     fn exec(

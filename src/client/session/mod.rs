@@ -26,7 +26,7 @@ use super::replies::Replies;
 use super::scripts::Shelf;
 use super::sentinel::Sentinel;
 use super::state::{ConnectionState, Modes};
-use super::transaction::Transaction;
+use super::transaction::{Spent, Transaction};
 use crate::acl::Name;
 use crate::memory::Account;
 use crate::resp::{OwnedRequest, ParseLimits, Value};
@@ -38,6 +38,8 @@ const OUTPUT_BACKLOG: usize = 16 << 20;
 /// A larger request gets an own link: the upstream's limits on size start at 1 MiB, and it closes
 /// the connection that breaks one.
 const LARGEST_SHARED: usize = 512 << 10;
+/// More input or output at once than this makes a client a bulk client.
+const BULK_BYTES: usize = 8 << 10;
 /// Before a login, a client may leave only this much unread.
 const BACKLOG_BEFORE_LOGIN: usize = 1 << 20;
 
@@ -55,6 +57,7 @@ pub struct Session {
     login: Login,
     state: ConnectionState,
     transaction: Option<Box<Transaction>>,
+    spent_transaction: Option<Spent>,
     prerequisites: Prerequisites,
     procedure: Option<Box<Procedure>>,
     job: Option<Box<Job>>,
@@ -81,6 +84,7 @@ impl Session {
             login: Login::default(),
             state: ConnectionState::default(),
             transaction: None,
+            spent_transaction: None,
             prerequisites: Prerequisites::default(),
             procedure: None,
             job: None,
@@ -157,6 +161,13 @@ impl Session {
         if self.life.takes_input() {
             self.input.store(fresh, &self.client.memory);
         }
+    }
+
+    /// Like `store_input` with no copy, for the rest of a large request. `read` must keep within
+    /// the vector's capacity. `None` if it was not called.
+    #[inline]
+    pub fn read_in_place<T>(&mut self, read: impl FnOnce(&mut Vec<u8>) -> T) -> Option<T> {
+        (self.life.takes_input()).then(|| self.input.read_in_place(read))?
     }
 
     #[inline]
@@ -336,6 +347,7 @@ impl Session {
         let state = self.state.footprint()
             + self.sentinel.footprint()
             + self.labels
+            + self.spent_transaction.as_ref().map_or(0, Spent::footprint)
             + self.translated.as_ref().map_or(0, |real| real.footprint());
         self.input.footprint() + self.replies.footprint() + queued + running + state
     }
@@ -348,7 +360,7 @@ impl Session {
     /// Gives back the memory of buffers that are not in use.
     pub fn shrink(&mut self) {
         self.input.shrink();
-        self.translated = None;
+        (self.translated, self.spent_transaction) = (None, None);
         self.replies.shrink();
     }
 

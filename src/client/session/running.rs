@@ -34,7 +34,8 @@ impl Session {
         };
         let plan = match command {
             Some(command) if command.verb == Verb::Transaction(TransactionVerb::Multi) => {
-                self.transaction = Some(Transaction::begin(self.state.link.db));
+                let spent = self.spent_transaction.take();
+                self.transaction = Some(Transaction::begin(self.state.link.db, spent));
                 self.publish();
                 Plan::answer(Value::OK)
             }

@@ -4,32 +4,34 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use socket2::{SockRef, Socket};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::Newcomer;
 use crate::acl::{Addresses, Peer};
 use crate::net::stream::tune;
-use crate::net::{ProxyHeader, ServerTls, Stream};
+use crate::net::{Address, ProxyHeader, ServerTls, Stream};
 
 /// What all of a listener's connections have in common.
 pub(super) struct Entrance {
     pub name: Arc<str>,
     pub tls: Option<ServerTls>,
     pub balancers: Option<Addresses>,
+    pub address: Address,
+    /// Its connections inherit their options, which saves each five system calls.
+    pub passes_tuning_on: bool,
+    /// Set where all its connections have the same local address.
+    pub only_address: Option<SocketAddr>,
 }
 
 /// A connection that belongs to no runtime yet.
 pub struct Accepted {
-    pub(super) connection: AcceptedSocket,
+    pub(super) socket: Socket,
+    /// `None` on a Unix socket.
+    pub(super) remote: Option<SocketAddr>,
     pub(super) entrance: Arc<Entrance>,
     /// Whoever serves the connection keeps a copy, so that a restart can wait for it.
     pub newcomer: Newcomer,
-}
-
-/// With the other end's address.
-pub(super) enum AcceptedSocket {
-    Tcp(std::net::TcpStream, SocketAddr),
-    Unix(std::os::unix::net::UnixStream, String),
 }
 
 /// A connection whose handshake is over.
@@ -45,34 +47,38 @@ pub struct Arrival {
 impl Accepted {
     /// The other end of the socket, which may be a balancer. `None` on a Unix socket.
     pub fn source(&self) -> Option<IpAddr> {
-        match &self.connection {
-            AcceptedSocket::Tcp(_, remote) => Some(remote.ip().to_canonical()),
-            AcceptedSocket::Unix(..) => None,
-        }
+        self.remote.map(|remote| remote.ip().to_canonical())
     }
 
     /// Reads the PROXY header and shakes hands, where those apply. The caller sets the deadline.
     pub async fn establish(self) -> io::Result<Arrival> {
         let entrance = self.entrance;
-        match self.connection {
-            AcceptedSocket::Tcp(socket, remote) => {
-                entrance.admit(TcpStream::from_std(socket)?, remote).await
+        match (&entrance.address, self.remote) {
+            (Address::Unix(path), _) => {
+                let address = format!("{}:0", path.display());
+                Ok(Arrival {
+                    stream: Stream::Unix(UnixStream::from_std(self.socket.into())?),
+                    peer: entrance.peer(None),
+                    local_address: address.clone(),
+                    address,
+                    certificate_user: None,
+                })
             }
-            AcceptedSocket::Unix(socket, address) => Ok(Arrival {
-                stream: Stream::Unix(UnixStream::from_std(socket)?),
-                peer: entrance.peer(None),
-                local_address: address.clone(),
-                address,
-                certificate_user: None,
-            }),
+            (_, Some(remote)) => {
+                (entrance.admit(TcpStream::from_std(self.socket.into())?, remote)).await
+            }
+            (_, None) => Err(io::Error::other("a connection has no address")),
         }
     }
 }
 
 impl Entrance {
     async fn admit(&self, mut socket: TcpStream, remote: SocketAddr) -> io::Result<Arrival> {
-        tune(&socket)?;
-        let mut endpoints = (remote, socket.local_addr()?);
+        if !self.passes_tuning_on {
+            tune(&SockRef::from(&socket))?;
+        }
+        let local = self.only_address.map_or_else(|| socket.local_addr(), Ok)?;
+        let mut endpoints = (remote, local);
         let ip = remote.ip().to_canonical();
         if self.balancers.as_ref().is_some_and(|set| set.contains(ip)) {
             let header = ProxyHeader::read(&mut socket).await?;

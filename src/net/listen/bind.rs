@@ -10,6 +10,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::UnixStream;
 
 use super::ListenOptions;
+use crate::net::stream::tune;
 
 /// The kernel lowers this to `somaxconn`.
 pub(super) const BACKLOG: i32 = 65_535;
@@ -23,6 +24,7 @@ pub(super) fn tcp(
     let bind = |address: SocketAddr| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;
+        tune(&socket)?;
         if options.reuses_port {
             socket.set_reuse_port(true)?;
         }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use socket2::SockRef;
-use tokio::net::{TcpListener, UnixListener};
+use socket2::{SockAddr, Socket};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Accepted;
-use super::arrival::{AcceptedSocket, Entrance};
+use super::arrival::Entrance;
 use super::bind::SocketFile;
 use super::handover::{Newcomers, refuse_handshakes, steer};
 use super::sockets::{Bound, Succession, cannot_listen};
 use crate::acl::Addresses;
-use crate::net::{Address, NetError, ServerTls};
+use crate::net::{NetError, ServerTls};
 
 /// The round trip that handshakes have to finish in, once new ones go to the successor.
 const STEERING: Duration = Duration::from_millis(100);
@@ -27,7 +28,7 @@ pub type Stop = watch::Receiver<Option<Instant>>;
 
 /// A socket that takes connections.
 pub struct Listener {
-    socket: Socket,
+    socket: AsyncFd<Socket>,
     /// As bound, with its scheme.
     shown: String,
     succession: Succession,
@@ -50,7 +51,7 @@ enum Phase {
 
 impl Listener {
     /// `tls` is used only if the address asks for it. Connections from `balancers` must start
-    /// with a PROXY header.
+    /// with a PROXY header. It belongs to the current runtime.
     pub fn new(
         bound: Bound,
         tls: Option<&ServerTls>,
@@ -60,17 +61,24 @@ impl Listener {
         let spec = bound.spec;
         let scheme = if spec.is_tls() { "tls://" } else { "" };
         let shown = format!("{scheme}{}", spec.address);
-        let socket = match &spec.address {
-            Address::Tcp { .. } => TcpListener::from_std(bound.socket.into()).map(Socket::Tcp),
-            Address::Unix(path) => UnixListener::from_std(bound.socket.into())
-                .map(|listener| Socket::Unix(listener, format!("{}:0", path.display()))),
-        };
+        let is_own = bound.succession != Succession::Inherited;
+        let local = bound.socket.local_addr().map_err(cannot_listen(&spec))?;
+        // SAFETY: a `Socket` owns its descriptor, and this one is never replaced.
+        #[expect(
+            unsafe_code,
+            reason = "tokio's listeners register all that they accept"
+        )]
+        let socket = unsafe { AsyncFd::register_with_interest(bound.socket, Interest::READABLE) };
         Ok(Self {
-            socket: socket.map_err(cannot_listen(&spec))?,
+            socket: (socket.map_err(io::Error::from)).map_err(cannot_listen(&spec))?,
             entrance: Arc::new(Entrance {
                 name: spec.name.as_deref().unwrap_or(&shown).into(),
                 tls: tls.filter(|_| spec.is_tls()).cloned(),
                 balancers,
+                passes_tuning_on: is_own && cfg!(target_os = "linux"),
+                only_address: (local.as_socket())
+                    .filter(|own| is_own && !own.ip().to_canonical().is_unspecified()),
+                address: spec.address,
             }),
             shown,
             succession: bound.succession,
@@ -84,19 +92,21 @@ impl Listener {
     /// `None` once the proxy is stopping, and nothing is left that a successor could not take.
     /// Dropping the wait loses nothing.
     pub async fn accept(&mut self) -> io::Result<Option<Accepted>> {
-        let connection = loop {
+        let (socket, remote) = loop {
+            let next = self.socket.async_io(Interest::READABLE, accept_now);
             match self.phase {
                 Phase::Open => tokio::select! {
                     biased;
                     _ = self.stop.wait_for(Option::is_some) => {}
-                    accepted = self.socket.accept() => break accepted?,
+                    accepted = next => break accepted?,
                 },
                 Phase::Steering(until) | Phase::Sealed(until) => tokio::select! {
                     biased;
                     () = sleep_until(until) => {}
-                    accepted = self.socket.accept() => break accepted?,
+                    accepted = next => break accepted?,
                 },
-                Phase::Draining => match self.socket.accept_now() {
+                // The runtime may not have heard of the last connections yet.
+                Phase::Draining => match accept_now(self.socket.get_ref()) {
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                     accepted => break accepted?,
                 },
@@ -105,7 +115,8 @@ impl Listener {
             self.phase = self.next_phase();
         };
         Ok(Some(Accepted {
-            connection,
+            socket,
+            remote: remote.as_socket(),
             entrance: self.entrance.clone(),
             newcomer: self.newcomers.admit(),
         }))
@@ -122,9 +133,9 @@ impl Listener {
     }
 
     fn next_phase(&self) -> Phase {
-        let on_port = |step: fn(&socket2::Socket) -> io::Result<()>| {
-            if let Socket::Tcp(listener) = &self.socket
-                && let Err(error) = step(&SockRef::from(listener))
+        let on_port = |step: fn(&Socket) -> io::Result<()>| {
+            if self.entrance.address.host().is_some()
+                && let Err(error) = step(self.socket.get_ref())
             {
                 tracing::warn!("{self} may lose a connection that comes as it closes: {error}");
             }
@@ -149,38 +160,16 @@ impl Listener {
     }
 }
 
-enum Socket {
-    Tcp(TcpListener),
-    /// With what `CLIENT LIST` shows as its clients' address.
-    Unix(UnixListener, String),
+#[cfg(target_os = "linux")]
+fn accept_now(listener: &Socket) -> io::Result<(Socket, SockAddr)> {
+    listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
 }
 
-impl Socket {
-    async fn accept(&self) -> io::Result<AcceptedSocket> {
-        Ok(match self {
-            Self::Tcp(listener) => {
-                let (socket, remote) = listener.accept().await?;
-                AcceptedSocket::Tcp(socket.into_std()?, remote)
-            }
-            Self::Unix(listener, address) => {
-                AcceptedSocket::Unix(listener.accept().await?.0.into_std()?, address.clone())
-            }
-        })
-    }
-
-    /// Asks the kernel, since the runtime may not have heard of the last connections yet.
-    fn accept_now(&self) -> io::Result<AcceptedSocket> {
-        let (socket, remote) = match self {
-            Self::Tcp(listener) => SockRef::from(listener).accept()?,
-            Self::Unix(listener, _) => SockRef::from(listener).accept()?,
-        };
-        socket.set_nonblocking(true)?;
-        match (self, remote.as_socket()) {
-            (Self::Unix(_, address), _) => Ok(AcceptedSocket::Unix(socket.into(), address.clone())),
-            (_, Some(remote)) => Ok(AcceptedSocket::Tcp(socket.into(), remote)),
-            (_, None) => Err(io::Error::other("a connection has no address")),
-        }
-    }
+#[cfg(not(target_os = "linux"))]
+fn accept_now(listener: &Socket) -> io::Result<(Socket, SockAddr)> {
+    let (socket, remote) = listener.accept()?;
+    socket.set_nonblocking(true)?;
+    Ok((socket, remote))
 }
 
 impl fmt::Display for Listener {

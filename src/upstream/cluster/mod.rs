@@ -2,6 +2,7 @@
 //! client's order through redirects, and `merge` joins the nodes' replies. `scripts`, `streams`
 //! and `taps` make up for what only one node knows.
 
+mod buffers;
 mod claims;
 mod merge;
 mod part;

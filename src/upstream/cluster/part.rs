@@ -146,7 +146,10 @@ impl Part {
         lead_in(link);
         match scripts.and_then(|scripts| scripts.named.as_ref()).zip(text) {
             Some((named, script)) => named.write_with_text(script, &self.bytes, link.sink()),
-            None => link.sink().extend(&self.bytes),
+            None => {
+                let written = link.write_ahead(&self.bytes);
+                link.sink().extend(&self.bytes[written..]);
+            }
         }
         link.expect(client, ticket, self.framing.clone(), now);
         self.state = State::Sent;

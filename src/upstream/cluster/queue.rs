@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use smallvec::SmallVec;
 
+use super::buffers::Buffers;
 use super::claims::Claims;
 use super::merge::Merge;
 use super::part::{Part, Setback, State, Wrapping};
@@ -82,13 +83,21 @@ pub(in crate::upstream) struct ClusterQueue {
     /// How many of the first request's parts are known to be done.
     done: usize,
     pub(super) bytes: usize,
+    pub(super) buffers: Buffers,
     pub(super) is_interrupted: bool,
 }
 
 impl ClusterQueue {
     pub fn footprint(&self) -> usize {
         let taps = self.taps.as_ref().map_or(0, |taps| taps.footprint());
-        self.bytes + self.parts.capacity() * size_of::<Part>() + taps
+        self.bytes + self.parts.capacity() * size_of::<Part>() + self.buffers.footprint() + taps
+    }
+
+    /// Gives back the memory that is not in use.
+    pub fn shrink(&mut self) {
+        self.buffers = Buffers::default();
+        self.parts.shrink_to_fit();
+        self.requests.shrink_to_fit();
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -170,6 +179,11 @@ impl ClusterQueue {
         }
     }
 
+    pub fn streams(&self, ticket: u32) -> bool {
+        let first = self.parts.front().filter(|_| ticket == self.first_ticket);
+        first.is_some_and(|part| matches!(part.state, State::Streaming))
+    }
+
     pub fn on_reply(
         &mut self,
         ticket: u32,
@@ -237,6 +251,9 @@ impl ClusterQueue {
         } else if session.has_room_for(self.bytes - part.bytes.len() + piece.len(), env)
             && session.account().take(growth(&part.reply, piece.len()))
         {
+            if part.reply.capacity() == 0 {
+                part.reply = self.buffers.take();
+            }
             part.reply.extend(piece);
             self.bytes += piece.len();
         }
@@ -372,11 +389,11 @@ impl ClusterQueue {
 
     fn pop_request(&mut self) {
         let count = self.requests.pop_front().map_or(0, |(count, _)| count);
-        self.bytes -= self
-            .parts
-            .drain(..count)
-            .map(|part| part.footprint())
-            .sum::<usize>();
+        for part in self.parts.drain(..count) {
+            self.bytes -= part.footprint();
+            self.buffers.give_back(part.reply);
+            self.buffers.give_back(part.bytes);
+        }
         self.first_ticket = self.first_ticket.wrapping_add(count as u32);
         (self.done, self.grace_ends) = (0, None);
         if self.requests.is_empty() {

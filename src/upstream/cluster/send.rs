@@ -61,12 +61,12 @@ impl LinkPicker<'_> {
         let lane = self.clear_way(queue, outgoing)?;
         let cost = cost_of(outgoing.payload, &self.pool.topology);
         let _loan = outgoing.account.borrow(cost).ok_or(Sent::Later)?;
+        let (echo, topology) = (self.pool.upstream.echo(), &self.pool.topology);
         let Split {
             mut pieces,
             merge,
             framing,
-        } = split(outgoing, self.pool.upstream.echo(), &self.pool.topology)
-            .map_err(Sent::Refused)?;
+        } = split(outgoing, echo, topology, &mut queue.buffers).map_err(Sent::Refused)?;
         let (first, bytes) = pieces.first_mut().ok_or_else(|| self.no_node())?;
         let mut scripts = Scripts::of(outgoing, bytes).map(Box::new);
         let mut open_ends = match outgoing.payload {

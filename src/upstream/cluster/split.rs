@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use redis_protocol::redis_keyslot;
 use smallvec::{SmallVec, smallvec};
 
+use super::buffers::Buffers;
 use super::merge::{Merge, scan_parts};
 use crate::catalog::{Audience, Command, Join, Reach, Routing, Spread, Touch, Traits};
 use crate::client::{Call, Cursors, Outgoing, Payload};
@@ -54,14 +55,16 @@ pub(super) fn split(
     outgoing: &Outgoing<'_>,
     echo: Echo,
     topology: &Topology,
+    buffers: &mut Buffers,
 ) -> Result<Split, String> {
-    let whole = |to: &[Destination], payload, merge| {
-        let mut bytes = Vec::new();
+    let mut whole = |to: &[Destination], payload, merge| {
+        let mut bytes = buffers.take();
         let framing = encode(
             &Outgoing {
                 payload,
                 ..*outgoing
             },
+            0,
             echo,
             &mut bytes,
         );

@@ -23,9 +23,11 @@ impl Framing {
     }
 }
 
+/// Leaves out the first `written` bytes of a lone request.
 #[inline]
 pub(in crate::upstream) fn encode(
     outgoing: &Outgoing<'_>,
+    written: usize,
     echo: Echo,
     out: &mut Vec<u8>,
 ) -> Framing {
@@ -37,7 +39,7 @@ pub(in crate::upstream) fn encode(
     let new_fence = || Box::new(Fence::new(outgoing.unasked));
     match outgoing.payload {
         Payload::One(call) => {
-            let bytes = call.request().bytes();
+            let bytes = &call.request().bytes()[written..];
             let needs_fence = may_split(&call) && !outgoing.is_debugged;
             out.reserve(bytes.len() + usize::from(needs_fence) * Fence::SIZE);
             out.extend_from_slice(bytes);

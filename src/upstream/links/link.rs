@@ -21,6 +21,9 @@ use crate::resp::{Buffer, OwnedRequest, Value, write_command};
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::mirrors::Mirror;
 
+/// So many bytes are written from where they are, since a copy would cost more than the call.
+pub(super) const WORTH_A_WRITE: usize = 64 << 10;
+
 /// Names a link. The index is used again; the serial number is not.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(in crate::upstream) struct LinkKey {
@@ -146,6 +149,20 @@ impl Link {
         match self.pending_setup {
             0 => self.output.tail(),
             _ => self.held.tail(),
+        }
+    }
+
+    /// Writes what the socket takes of a large request, if nothing stands before it.
+    #[inline]
+    pub fn write_ahead(&mut self, bytes: &[u8]) -> usize {
+        let is_clear = self.pending_setup == 0 && self.output.is_empty();
+        match &mut self.socket {
+            Socket::Open((stream, ..))
+                if bytes.len() >= WORTH_A_WRITE && is_clear && self.closing == Closing::No =>
+            {
+                stream.write_now(bytes, &self.waker)
+            }
+            _ => 0,
         }
     }
 

@@ -205,7 +205,11 @@ impl Forwarder for LinkPicker<'_> {
             return Sent::Later;
         };
         let route = &mut *self.route;
-        let framing = encode(&outgoing, echo, link.sink());
+        let written = match outgoing.payload {
+            Payload::One(call) => link.write_ahead(call.request().bytes()),
+            Payload::Transaction(_) => 0,
+        };
+        let framing = encode(&outgoing, written, echo, link.sink());
         link.expect(self.client, route.next_ticket, framing, self.now);
         if link.owner.is_some() {
             link.caching = match outgoing.payload {

@@ -29,6 +29,10 @@ const LOG_PAUSE: Duration = Duration::from_secs(1);
 pub trait Clients {
     /// Finds a client that has not left, and has it served later in this turn.
     fn wake(&mut self, key: ClientKey) -> Option<(&mut Session, &mut Route)>;
+
+    /// Writes a piece of a reply straight to the client, if nothing stands before it. Returns how
+    /// much the socket has taken.
+    fn write_through(&mut self, key: ClientKey, ticket: u32, piece: &[u8], env: &Env<'_>) -> usize;
 }
 
 /// A worker's links.

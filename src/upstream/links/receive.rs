@@ -7,7 +7,7 @@ use memchr::memmem;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::fence::{Fence, fresh_word};
-use super::link::{Awaited, Batch, Link, Socket};
+use super::link::{Awaited, Batch, Link, Socket, WORTH_A_WRITE};
 use super::queueing::{Queueing, was_discarded};
 use super::span::Doubt;
 use crate::catalog::Verb;
@@ -367,8 +367,12 @@ impl Link {
         let Some(Awaited::Replies(batch)) = self.awaited.front_mut() else {
             return;
         };
+        let written = match piece.len() {
+            ..WORTH_A_WRITE => 0,
+            _ => clients.write_through(batch.client, batch.ticket, piece, env),
+        };
         if let Some((session, route)) = clients.wake(batch.client) {
-            route.on_reply(batch.ticket, piece, complete, session, env);
+            route.on_reply(batch.ticket, &piece[written..], complete, session, env);
         }
         if complete {
             batch.ticket = batch.ticket.wrapping_add(1);

@@ -126,10 +126,20 @@ impl Route {
         self.cluster.as_ref().is_some_and(|queue| queue.has_work())
     }
 
+    /// Whether the reply with this ticket goes to the session as it comes.
+    pub fn streams(&self, ticket: u32) -> bool {
+        (self.cluster.as_ref()).is_none_or(|queue| queue.streams(ticket))
+    }
+
     /// The memory that it holds.
     #[inline]
     pub fn footprint(&self) -> usize {
         self.own_bytes + self.cluster.as_ref().map_or(0, |queue| queue.footprint())
+    }
+
+    /// Gives back the memory that is not in use.
+    pub fn shrink(&mut self) {
+        self.cluster.iter_mut().for_each(|queue| queue.shrink());
     }
 
     /// For a client that has left. Its replies on shared links are dropped as they come.

@@ -41,6 +41,9 @@ impl Scanner {
     pub fn scan(&mut self, input: &[u8]) -> Result<Scanned, BadReply> {
         let mut taken = 0;
         loop {
+            if self.values > 1 && self.payload == 0 && !self.in_line {
+                taken += self.skip_short_strings(&input[taken..]);
+            }
             let rest = &input[taken..];
             let step = if self.payload > 0 {
                 let step = self.payload.min(rest.len() as u64);
@@ -59,6 +62,32 @@ impl Scanner {
                 return Ok(Scanned { taken, complete });
             }
         }
+    }
+
+    /// Takes the elements that most arrays are made of, but never a reply's last.
+    #[inline]
+    fn skip_short_strings(&mut self, input: &[u8]) -> usize {
+        let (mut rest, digit) = (input, |byte: &u8| usize::from(byte - b'0'));
+        while self.values > 1 {
+            let length = match rest {
+                [b'$', ones @ b'0'..=b'9', b'\r', b'\n', ..] => digit(ones) + 6,
+                [
+                    b'$',
+                    tens @ b'1'..=b'9',
+                    ones @ b'0'..=b'9',
+                    b'\r',
+                    b'\n',
+                    ..,
+                ] => digit(tens) * 10 + digit(ones) + 7,
+                [b'$', b'-', b'1', b'\r', b'\n', ..] => 5,
+                _ => break,
+            };
+            let Some(later) = rest.get(length..) else {
+                break;
+            };
+            (rest, self.values) = (later, self.values - 1);
+        }
+        input.len() - rest.len()
     }
 
     /// Reads the start of one value, and returns its length: zero if it is not all there.

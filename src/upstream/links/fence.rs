@@ -6,12 +6,14 @@
 //! guess right behind each script, in a transaction too, and the word is looked for in the raw bytes.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 
-use memchr::memmem;
+use memchr::memmem::Finder;
+use smallvec::SmallVec;
 
 use super::span::{Doubt, Span, is_unasked};
 use crate::client::{Call, Unasked};
-use crate::resp::{FENCE_MARK, Frame, write_command, write_header};
+use crate::resp::{FENCE_MARK, Frame, write_header};
 use crate::upstream::witness::label;
 
 /// The command that repeats a word.
@@ -27,7 +29,7 @@ pub(in crate::upstream) enum Echo {
 #[derive(Clone)]
 pub(in crate::upstream) struct Fence {
     secret: RandomState,
-    stretches: smallvec::SmallVec<[Stretch; 1]>,
+    stretches: SmallVec<[Stretch; 1]>,
     unasked: Unasked,
 }
 
@@ -43,7 +45,38 @@ struct Stretch {
 
 /// A word that no client can guess.
 pub(super) fn fresh_word() -> String {
-    Fence::new(Unasked::Nothing).word(0)
+    format!("{FENCE_MARK}{:016x}", RandomState::new().hash_one(0))
+}
+
+/// A word as a bulk string, which is how it is sent and how it comes back.
+struct Word {
+    bytes: SmallVec<[u8; Fence::SIZE]>,
+    header: usize,
+}
+
+impl Word {
+    fn new(secret: u64, label: &str) -> Self {
+        let mut digits = [0; 16];
+        let _ = hex::encode_to_slice(secret.to_be_bytes(), &mut digits);
+        let mut length = itoa::Buffer::new();
+        let length = length.format(FENCE_MARK.len() + digits.len() + label.len());
+        let mut bytes = SmallVec::new();
+        let head: [&[u8]; 3] = [b"$", length.as_bytes(), b"\r\n"];
+        let body = [FENCE_MARK.as_bytes(), &digits, label.as_bytes(), b"\r\n"];
+        (head.iter().chain(&body)).for_each(|part| bytes.extend_from_slice(part));
+        Self {
+            bytes,
+            header: length.len() + 3,
+        }
+    }
+
+    /// Where it begins and ends. A searcher for each word would cost more than the search.
+    fn find_in(&self, bytes: &[u8]) -> Option<(usize, usize)> {
+        static MARKS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(FENCE_MARK));
+        let mut starts = (MARKS.find_iter(bytes)).filter_map(|at| at.checked_sub(self.header));
+        let at = starts.find(|at| bytes[*at..].starts_with(&self.bytes))?;
+        Some((at, at + self.bytes.len()))
+    }
 }
 
 impl Fence {
@@ -66,16 +99,16 @@ impl Fence {
         echo: Echo,
         out: &mut Vec<u8>,
     ) {
-        let name = match echo {
-            Echo::Echo => b"ECHO",
-            Echo::Ping => b"PING",
-        };
+        out.extend_from_slice(match echo {
+            Echo::Echo => b"*2\r\n$4\r\nECHO\r\n",
+            Echo::Ping => b"*2\r\n$4\r\nPING\r\n",
+        });
         self.stretches.push(Stretch {
             trusted,
             ends_in_script: script.is_some(),
             label: script.and_then(label),
         });
-        write_command(out, &[name, self.word(self.words() - 1).as_bytes()]);
+        out.extend_from_slice(&self.word(self.words() - 1).bytes);
     }
 
     pub fn words(&self) -> usize {
@@ -83,22 +116,15 @@ impl Fence {
     }
 
     /// Each is new, since the upstream's slow log can show the earlier ones.
-    fn word(&self, index: usize) -> String {
+    fn word(&self, index: usize) -> Word {
         let label = (self.stretches.get(index)).and_then(|stretch| stretch.label.as_deref());
-        let (secret, label) = (self.secret.hash_one(index), label.unwrap_or_default());
-        format!("{FENCE_MARK}{secret:016x}{label}")
-    }
-
-    fn echo_of(&self, index: usize) -> String {
-        let word = self.word(index);
-        format!("${}\r\n{word}\r\n", word.len())
+        Word::new(self.secret.hash_one(index), label.unwrap_or_default())
     }
 
     /// Where the last word's echo begins and ends in `bytes`, looking from `from` on.
     pub fn find_end(&self, bytes: &[u8], from: usize) -> Option<(usize, usize)> {
-        let echo = self.echo_of(self.words() - 1);
-        let at = from + memmem::find(&bytes[from..], echo.as_bytes())?;
-        Some((at, at + echo.len()))
+        let (at, end) = self.word(self.words() - 1).find_in(&bytes[from..])?;
+        Some((from + at, from + end))
     }
 
     /// Reads all that came before the word of a lone request.
@@ -115,10 +141,9 @@ impl Fence {
         write_header(&mut reply, b'*', elements.sum::<usize>());
         let mut rest = &bytes[Frame(bytes).header().len()..];
         for (index, stretch) in self.stretches.iter().enumerate() {
-            let echo = self.echo_of(index);
-            let at = memmem::find(rest, echo.as_bytes()).ok_or(Doubt)?;
+            let (at, end) = self.word(index).find_in(rest).ok_or(Doubt)?;
             let (mut part, mut wanted) = (&rest[..at], stretch.trusted);
-            rest = &rest[at + echo.len()..];
+            rest = &rest[end..];
             while wanted > 0 || (!stretch.ends_in_script && !part.is_empty()) {
                 let frame = Frame::first_with_nested_pushes(part).ok_or(Doubt)?;
                 part = &part[frame.0.len()..];

@@ -1,6 +1,7 @@
 //! Connects to a server and logs in.
 
 use std::io;
+use std::io::ErrorKind::{ConnectionReset, TimedOut, UnexpectedEof};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -69,12 +70,17 @@ impl Dialer {
     pub async fn connect(&self, address: &Address) -> Result<Control, NetError> {
         match address {
             Address::Unix(path) => {
-                let open = async { UnixStream::connect(path).await.map(Stream::Unix) };
+                let open = async {
+                    self.in_time(UnixStream::connect(path))
+                        .await
+                        .map(Stream::Unix)
+                };
                 // Boxed, or every future that connects would carry its kilobytes.
                 Box::pin(self.enter(address, None, open)).await
             }
             Address::Tcp { host, .. } => {
-                let peers = self.in_time(address, address.resolve()).await?;
+                let peers = self.in_time(address.resolve()).await;
+                let peers = peers.map_err(|cause| unreached(address, cause))?;
                 self.connect_any(address, host, peers).await
             }
         }
@@ -88,23 +94,33 @@ impl Dialer {
     ) -> Result<Control, NetError> {
         let attempt = |peer| Box::pin(self.enter(address, Some(peer), self.open(host, peer)));
         let outcome = self.race.run(peers, attempt).await;
-        let outcome = outcome.ok_or_else(|| NetError::Connect {
-            address: address.clone(),
-            cause: io::Error::other("the name has no address"),
-        })?;
-        match (outcome, &self.tls) {
+        let no_address = || unreached(address, io::Error::other("the name has no address"));
+        match (outcome.ok_or_else(no_address)?, &self.tls) {
             (Err(error), Some(tls)) => Err(tls.explain(error).await),
+            (Err(NetError::Lost { address, cause }), None) if cause.kind() != TimedOut => {
+                let hint = "at the first request; if this is a TLS port, use rediss://";
+                let cause = with_hint(cause, hint);
+                Err(NetError::Lost { address, cause })
+            }
             (outcome, _) => outcome,
         }
     }
 
     async fn open(&self, host: &str, peer: SocketAddr) -> io::Result<Stream> {
-        let socket = TcpStream::connect(peer).await?;
+        let socket = self.in_time(TcpStream::connect(peer)).await?;
         tune(&socket2::SockRef::from(&socket))?;
-        match &self.tls {
-            Some(tls) => Box::pin(tls.connect(host, socket)).await,
-            None => Ok(Stream::Tcp(socket)),
-        }
+        let Some(tls) = &self.tls else {
+            return Ok(Stream::Tcp(socket));
+        };
+        let stream = self.in_time(Box::pin(tls.connect(host, socket))).await;
+        stream.map_err(|cause| match cause.kind() {
+            // A plain Redis takes the handshake for the start of an inline command, and waits.
+            TimedOut | UnexpectedEof | ConnectionReset => {
+                let hint = "in the TLS handshake; if this is not a TLS port, use redis://";
+                with_hint(cause, hint)
+            }
+            _ => cause,
+        })
     }
 
     async fn enter(
@@ -113,28 +129,29 @@ impl Dialer {
         peer: Option<SocketAddr>,
         open: impl Future<Output = io::Result<Stream>>,
     ) -> Result<Control, NetError> {
-        let stream = self.in_time(address, open).await?;
+        let stream = open.await.map_err(|cause| unreached(address, cause))?;
         let mut wire = Wire::new(stream, address.clone(), peer, self.timeout);
         let version = self.login.perform(&mut wire).await?;
         Ok(Control::new(wire, self.clone(), version))
     }
 
-    async fn in_time<T>(
-        &self,
-        address: &Address,
-        step: impl Future<Output = io::Result<T>>,
-    ) -> Result<T, NetError> {
+    async fn in_time<T>(&self, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
         let limit = match self.timeout {
             Duration::ZERO => CONNECT_TIMEOUT,
             timeout => timeout.min(CONNECT_TIMEOUT),
         };
-        within(limit, step)
-            .await
-            .map_err(|cause| NetError::Connect {
-                address: address.clone(),
-                cause,
-            })
+        within(limit, step).await
     }
+}
+
+fn unreached(address: &Address, cause: io::Error) -> NetError {
+    let address = address.clone();
+    NetError::Connect { address, cause }
+}
+
+/// The kind stays, since it decides whether the server counts as alive or full.
+fn with_hint(cause: io::Error, hint: &str) -> io::Error {
+    io::Error::new(cause.kind(), format!("{cause} {hint}"))
 }
 
 #[cfg(test)]

@@ -190,3 +190,71 @@ fn new_files_for_the_upstream_apply_to_the_next_connection() {
     client.eventually_is("GET k", "v");
     proxy.wait_for_log("no unencrypted PEM private key");
 }
+
+#[test]
+fn without_a_ca_file_the_systems_authorities_count() {
+    let (authority, port) = (Authority::generate(), Port::reserve());
+    let config = authority.server_config(&authority.issue("redis"), &port);
+    let _server = Server::with(Kind::Redis70, &format!("{config}tls-auth-clients no"));
+    let trusting = |trusted: &Authority| {
+        let builder = Proxy::to(&format!("rediss://{}", port.address()));
+        (builder.env("SSL_CERT_FILE", trusted.file.to_str().unwrap())).start()
+    };
+    trusting(&authority).client().ok("SET k v");
+    let proxy = trusting(&Authority::generate());
+    proxy.client().fails("GET k", "is not signed by");
+}
+
+#[test]
+fn a_scheme_that_does_not_fit_the_port_is_named() {
+    let (authority, port) = (Authority::generate(), Port::reserve());
+    let identity = authority.issue("redis");
+    let server = Server::with(Kind::Redis70, &authority.server_config(&identity, &port));
+    let to_plain = Proxy::over_tls(
+        &format!("rediss://{}", server.address()),
+        &authority,
+        &identity,
+    );
+    let proxy = to_plain.flag("upstream-timeout", "500ms").start();
+    proxy.wait_for_log("in the TLS handshake; if this is not a TLS port, use redis://");
+
+    let proxy = Proxy::to(&port.address()).start();
+    proxy.wait_for_log("if this is a TLS port, use rediss://");
+    proxy.client().fails("GET k", "use rediss://");
+}
+
+#[test]
+fn keys_are_exchanged_with_ml_kem_on_both_ends() {
+    use rustls::crypto::aws_lc_rs::{default_provider, kx_group::X25519MLKEM768};
+    use rustls::pki_types::{CertificateDer, pem::PemObject};
+
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let identity = authority.issue("proxy");
+    let proxy = listening_with(&identity, &server).start();
+    let mut provider = default_provider();
+    provider.kx_groups = vec![X25519MLKEM768];
+    let mut roots = rustls::RootCertStore::empty();
+    let root = CertificateDer::from_pem_file(&authority.file).unwrap();
+    roots.add(root).unwrap();
+    let config = rustls::ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    proxy.client().tls(config.into()).ok("SET k v");
+
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("rediss://{}", listener.local_addr().unwrap());
+    let first_choice = std::thread::spawn(move || {
+        let (mut socket, _) = listener.accept().unwrap();
+        let mut acceptor = rustls::server::Acceptor::default();
+        loop {
+            assert!(acceptor.read_tls(&mut socket).unwrap() > 0);
+            if let Some(accepted) = acceptor.accept().unwrap() {
+                return accepted.client_hello().named_groups().unwrap()[0];
+            }
+        }
+    });
+    let _proxy = Proxy::over_tls(&url, &authority, &identity).start();
+    assert_eq!(first_choice.join().unwrap(), X25519MLKEM768.name());
+}

@@ -23,7 +23,7 @@ impl IdentityFiles {
         let key = pem::private_key(&self.key, contents)?;
         let key = provider().key_provider.load_private_key(key).map_err(|_| {
             self.key.unusable(
-                "its key is damaged, or of a kind that is not supported; use RSA of 2048 to 4096 \
+                "its key is damaged, or of a kind that is not supported; use RSA of 2048 to 8192 \
                  bits, ECDSA on the named curve P-256, P-384 or P-521, or Ed25519",
             )
         })?;

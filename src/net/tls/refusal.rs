@@ -8,6 +8,9 @@ use rustls::{AlertDescription as Alert, CertificateError, Error, OtherError};
 use crate::net::NamedFile;
 
 const REISSUE: &str = "issue it again with a subjectAltName and basicConstraints=CA:FALSE";
+/// In TLS 1.2 an OpenSSL server takes only curves that its client offers for key exchange, and
+/// rustls does not offer this one.
+const P521: &str = "a P-521 key on either side needs TLS 1.3";
 
 /// What is wrong with a peer's certificate, beyond what rustls has words for.
 #[derive(Debug, thiserror::Error)]
@@ -141,7 +144,12 @@ impl Setting<'_> {
             Alert::HandshakeFailure if self.certificate.is_some() => {
                 return Some(format!(
                     "the {peer} has found no way to shake hands; it needs TLS 1.2 or 1.3 with ECDHE \
-                     and AES-GCM or ChaCha20, and an RSA, ECDSA or Ed25519 key"
+                     and AES-GCM or ChaCha20, and an RSA, ECDSA or Ed25519 key; {P521}"
+                ));
+            }
+            Alert::IllegalParameter => {
+                return Some(format!(
+                    "the {peer} has ended the handshake ({alert:?}); {P521}"
                 ));
             }
             Alert::CertificateExpired => "renew it",
@@ -160,7 +168,11 @@ impl Setting<'_> {
             }
             None => format!(
                 "the {peer} has ended the handshake ({alert:?}); if it wants a client certificate, \
-                 give --upstream-tls-cert-file and --upstream-tls-key-file"
+                 give --upstream-tls-cert-file and --upstream-tls-key-file{}",
+                match alert {
+                    Alert::HandshakeFailure => format!("; {P521}"),
+                    _ => String::new(),
+                }
             ),
         })
     }

@@ -78,6 +78,22 @@ fn an_address_that_moves_some_time_after_the_demotion_is_followed_without_a_writ
 }
 
 #[test]
+fn a_restart_is_logged_as_one() {
+    let mut server = Server::start(Kind::Valkey91);
+    let proxy = watched(&server.address()).start();
+    eventually("the proxy has seen the server", || {
+        server.calls("command|count") > 0
+    });
+    server.restart();
+    proxy.wait_for_metric("upstream_changes_total{what=\"server\"}", 1.0);
+    let log = proxy.log();
+    assert!(
+        log.contains("has restarted") && !log.contains(MOVED),
+        "{log}"
+    );
+}
+
+#[test]
 fn links_made_while_the_old_server_could_not_be_surveyed_move_too() {
     let old = Server::with(Kind::Redis70, "busy-reply-threshold 10");
     let new = Server::start(Kind::Redis70);

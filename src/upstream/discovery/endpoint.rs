@@ -28,6 +28,10 @@ struct Sighting {
     history: Option<String>,
     role: Option<Role>,
     peer: Option<SocketAddr>,
+    /// The port that the server itself listens on.
+    port: Option<String>,
+    uptime: Option<Duration>,
+    last_seen: Instant,
 }
 
 impl Sighting {
@@ -46,7 +50,20 @@ impl Sighting {
                 None => Role::of(control).await?,
             },
             peer: control.peer(),
+            port: field("tcp_port"),
+            uptime: (field("uptime_in_seconds").and_then(|text| text.parse().ok()))
+                .map(Duration::from_secs),
+            last_seen: Instant::now(),
         })
+    }
+
+    /// Whether it has started since `old` was last seen, and in the same place.
+    fn is_restart_of(&self, old: &Self) -> bool {
+        // Servers count whole seconds.
+        let absence = old.last_seen.elapsed() + Duration::from_secs(1);
+        (self.peer, &self.port) == (old.peer, &old.port)
+            && self.run_id != old.run_id
+            && self.uptime.is_some_and(|uptime| uptime <= absence)
     }
 
     /// One replica of a primary is as good as another.
@@ -107,10 +124,7 @@ impl<'a> Endpoint<'a> {
             Verdict::Same => {}
             Verdict::Spread => return Ok(()),
             Verdict::Moved => {
-                let at = new
-                    .peer
-                    .map_or(String::new(), |peer| format!(", at {peer}"));
-                tracing::warn!("{} now leads to another server{at}", self.address);
+                self.log_move(&new);
                 self.upstream.audit.stats.count_change(Change::Server);
                 let until = self.left_at.unwrap_or_else(Instant::now);
                 self.upstream.retire_links_before(until).await;
@@ -120,6 +134,16 @@ impl<'a> Endpoint<'a> {
         self.was_demoted = new.role == Some(Role::Replica) && (was_primary || self.was_demoted);
         self.server = Some(new);
         Ok(())
+    }
+
+    fn log_move(&self, new: &Sighting) {
+        let address = self.address;
+        if (self.server.as_ref()).is_some_and(|old| new.is_restart_of(old)) {
+            tracing::warn!("the server at {address} has restarted");
+        } else {
+            let at = (new.peer).map_or(String::new(), |peer| format!(", at {peer}"));
+            tracing::warn!("{address} now leads to another server{at}");
+        }
     }
 
     /// `is_replica` is the last that the supervisor's connection has heard.
@@ -135,7 +159,7 @@ impl<'a> Endpoint<'a> {
         }
     }
 
-    pub async fn wait_for_move(&self) {
+    pub async fn wait_for_move(&mut self) {
         let mut last_look = Instant::now();
         loop {
             sleep(PAUSE).await;
@@ -146,10 +170,13 @@ impl<'a> Endpoint<'a> {
                 || self.has_name_moved().await
             {
                 last_look = Instant::now();
-                if let Ok(new) = self.look().await
-                    && self.judge(&new).await == Verdict::Moved
-                {
-                    return;
+                let Ok(new) = self.look().await else {
+                    continue;
+                };
+                match (self.judge(&new).await, &mut self.server) {
+                    (Verdict::Moved, _) => return,
+                    (Verdict::Same, Some(server)) => server.last_seen = new.last_seen,
+                    _ => {}
                 }
             }
         }

@@ -9,7 +9,7 @@ use crate::catalog::Catalog;
 
 /// The flags of `respgate check`.
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The policy file
     file: PathBuf,
     #[command(flatten)]
@@ -19,13 +19,12 @@ pub struct Args {
 /// The settings that change what a file means.
 #[derive(clap::Args)]
 pub(super) struct Meaning {
-    /// How commands that name no key are treated
+    /// Whether commands that name no key (KEYS, FLUSHALL) are confined too
     #[arg(
         long,
         env = "RESPGATE_ISOLATION",
         value_name = "MODE",
-        value_enum,
-        default_value_t
+        default_value = "strict"
     )]
     isolation: Isolation,
     /// The channels that a new user or selector starts with
@@ -33,23 +32,28 @@ pub(super) struct Meaning {
         long,
         env = "RESPGATE_ACL_PUBSUB_DEFAULT",
         value_name = "RULE",
-        value_parser = ["resetchannels", "allchannels"],
         default_value = "resetchannels"
     )]
-    acl_pubsub_default: String,
+    acl_pubsub_default: PubsubDefault,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum PubsubDefault {
+    Resetchannels,
+    Allchannels,
 }
 
 impl Meaning {
     pub fn settings(&self) -> Settings {
         Settings {
             isolation: self.isolation,
-            all_channels_by_default: self.acl_pubsub_default == "allchannels",
+            all_channels_by_default: self.acl_pubsub_default == PubsubDefault::Allchannels,
             ..Settings::default()
         }
     }
 }
 
-pub fn run(args: Args) -> ExitCode {
+pub(super) fn run(args: Args) -> ExitCode {
     let Some(Parsed { policy, warnings }) = load(&args.file, args.meaning.settings()) else {
         return ExitCode::FAILURE;
     };

@@ -21,7 +21,7 @@ const NO_VERDICT: u8 = 2;
 
 /// The flags of `respgate explain`.
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The policy file
     #[arg(long, env = "RESPGATE_ACL_FILE", value_name = "FILE")]
     acl_file: PathBuf,
@@ -43,7 +43,7 @@ pub struct Args {
     /// The client uses TLS
     #[arg(long)]
     tls: bool,
-    /// Whether scripts can run as mirror users, on Redis 7.0 or later
+    /// Whether scripts can run as mirror users; the upstream is taken to be Redis 7.0 or later
     #[arg(
         long,
         env = "RESPGATE_SCRIPT_MIRRORS",
@@ -64,7 +64,7 @@ pub struct Args {
     request: Vec<OsString>,
 }
 
-pub fn run(args: Args) -> ExitCode {
+pub(super) fn run(args: Args) -> ExitCode {
     let settings = Settings {
         mirrors: args.script_mirrors.then(assumed_dialect),
         ..args.meaning.settings()

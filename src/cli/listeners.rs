@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::ArgAction;
 use clap::builder::BoolishValueParser;
 
-use super::values::{file_mode, named};
+use super::values::{file_mode, named, warn_of_idle};
 use crate::acl::Addresses;
 use crate::net::{ClientCertificates, IdentityFiles, ListenSpec, TlsOptions};
 
@@ -34,6 +34,14 @@ pub(super) struct ListenerArgs {
     /// Serve metrics, probes, the API and the console here
     #[arg(long, env = "RESPGATE_HTTP", value_name = "[tls://]HOST:PORT")]
     pub http: Option<ListenSpec>,
+    /// How many users the metrics name; the others are summed under one label
+    #[arg(
+        long,
+        env = "RESPGATE_METRICS_MAX_USERS",
+        value_name = "N",
+        default_value = "1000"
+    )]
+    pub metrics_max_users: usize,
     /// A host name under which the console may be opened, besides localhost and IP addresses
     #[arg(
         long,
@@ -103,6 +111,26 @@ enum UserField {
 }
 
 impl ListenerArgs {
+    pub fn warn_of_idle_flags(&self) {
+        if !self.listen.iter().chain(&self.http).any(ListenSpec::is_tls) {
+            let flags = [("--tls-cert-file", self.tls_cert_file.is_some())];
+            warn_of_idle(&flags, "no --listen or --http asks for TLS with tls://");
+        }
+        let certificates = self.tls().map(|tls| tls.client_certificates);
+        if matches!(certificates, None | Some(ClientCertificates::No)) {
+            let names_users = self.tls_auth_clients_user == UserField::CommonName;
+            let flags = [
+                ("--tls-auth-clients-user", names_users),
+                ("--tls-ca-cert-file", self.tls_ca_cert_file.is_some()),
+            ];
+            warn_of_idle(&flags, "clients are not asked for a certificate");
+        }
+        if self.http.is_none() {
+            let flags = [("--http-host", !self.http_host.is_empty())];
+            warn_of_idle(&flags, "there is no --http");
+        }
+    }
+
     pub fn tls(&self) -> Option<TlsOptions> {
         Some(TlsOptions {
             identity: IdentityFiles {

@@ -34,7 +34,7 @@ enum Command {
     Serve(Box<serve::Args>),
     /// Check a policy file: exit 0 if it is valid, 1 if not
     Check(check::Args),
-    /// Say whether a user may make a request, and why: exit 0 if allowed, 1 if denied
+    /// Say whether a user may make a request, and why: exit 0 if allowed, 1 if denied, 2 if there is no verdict
     Explain(explain::Args),
     /// Print a script that completes respgate's flags in a shell
     Completions { shell: clap_complete::Shell },

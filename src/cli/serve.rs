@@ -6,14 +6,14 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::announce::AnnounceArgs;
+use super::check::Meaning;
 use super::fleet::FleetArgs;
 use super::listeners::ListenerArgs;
 use super::logging::LogArgs;
-use super::values::{Switch, duration, named, request_size, size, time_limit};
-use crate::acl::Isolation;
+use super::values::{Switch, duration, named, request_size, size, time_limit, warn_of_idle};
 use crate::client::ClientLimits;
 use crate::net::{
-    ClientTls, ClientTlsFiles, Files, IdentityFiles, ListenOptions, NetError, Password,
+    ClientTls, ClientTlsFiles, Files, IdentityFiles, Layout, ListenOptions, NetError, Password,
     PasswordFile, ServerOptions, Target,
 };
 use crate::resp::ParseLimits;
@@ -50,7 +50,7 @@ pub(super) struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Upstream")]
 struct UpstreamArgs {
-    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, unix://PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]; for TLS, rediss in place of redis; valkey may stand for redis
+    /// HOST:PORT, redis://[USER][:PASS@]HOST:PORT, unix:///PATH, redis+sentinel://H:P[,H:P]/NAME or redis+cluster://H:P[,H:P]; for TLS, rediss in place of redis; valkey may stand for redis
     #[arg(
         long,
         env = "RESPGATE_UPSTREAM",
@@ -84,13 +84,13 @@ struct UpstreamArgs {
     /// The user for Sentinels
     #[arg(long, env = "RESPGATE_SENTINEL_USER", value_name = "NAME")]
     sentinel_user: Option<String>,
-    /// The password for Sentinels
+    /// The password for Sentinels; read again when it changes
     #[arg(long, env = "RESPGATE_SENTINEL_PASSWORD_FILE", value_name = "FILE")]
     sentinel_password_file: Option<PathBuf>,
     /// The authorities that sign the upstream's and the store's certificates [default: the system's]
     #[arg(long, env = "RESPGATE_UPSTREAM_TLS_CA_CERT_FILE", value_name = "FILE")]
     upstream_tls_ca_cert_file: Option<PathBuf>,
-    /// A client certificate to show them
+    /// A client certificate to show the upstream and the store
     #[arg(
         long,
         env = "RESPGATE_UPSTREAM_TLS_CERT_FILE",
@@ -143,14 +143,8 @@ struct PolicyArgs {
     policy_store_tls_server_name: Option<String>,
     #[command(flatten)]
     fleet: FleetArgs,
-    /// Whether commands that name no key (KEYS, FLUSHALL) are confined too
-    #[arg(
-        long,
-        env = "RESPGATE_ISOLATION",
-        value_name = "MODE",
-        default_value = "strict"
-    )]
-    isolation: Isolation,
+    #[command(flatten)]
+    meaning: Meaning,
     /// Run restricted users' scripts as mirror users, where the upstream has ACLs
     #[arg(
         long,
@@ -159,14 +153,6 @@ struct PolicyArgs {
         default_value = "yes"
     )]
     script_mirrors: Switch,
-    /// The channels that a new user may use
-    #[arg(
-        long,
-        env = "RESPGATE_ACL_PUBSUB_DEFAULT",
-        value_name = "RULE",
-        default_value = "resetchannels"
-    )]
-    acl_pubsub_default: PubsubDefault,
     /// Entries that ACL LOG keeps
     #[arg(
         long,
@@ -178,14 +164,6 @@ struct PolicyArgs {
     /// Write denials, logins and policy changes here as JSON lines; - is standard output
     #[arg(long, env = "RESPGATE_AUDIT_LOG", value_name = "FILE")]
     audit_log: Option<PathBuf>,
-    /// How many users the metrics name; the others are summed under one label
-    #[arg(
-        long,
-        env = "RESPGATE_METRICS_MAX_USERS",
-        value_name = "N",
-        default_value = "1000"
-    )]
-    metrics_max_users: usize,
     /// An HMAC secret, a PEM public key or a JWKS, for users with the jwt rule; read again when it changes
     #[arg(long, env = "RESPGATE_JWT_KEY", value_name = "FILE")]
     jwt_key: Option<PathBuf>,
@@ -205,12 +183,6 @@ struct PolicyArgs {
         requires = "jwt_key"
     )]
     jwt_audience: Option<String>,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum PubsubDefault {
-    Resetchannels,
-    Allchannels,
 }
 
 #[derive(clap::Args)]
@@ -250,7 +222,7 @@ struct LimitArgs {
     /// The same for a subscriber or a monitor
     #[arg(long, env = "RESPGATE_PUBSUB_OUTPUT_BUFFER_LIMIT", value_name = "SIZE", default_value = "32mb", value_parser = size)]
     pubsub_output_buffer_limit: usize,
-    /// All clients' buffers together; beyond it the largest client is closed
+    /// All that clients make the proxy hold; beyond it the largest clients are closed
     #[arg(long, env = "RESPGATE_MAXMEMORY_CLIENTS", value_name = "SIZE", default_value = "4gb", value_parser = size)]
     maxmemory_clients: usize,
     /// One user's clients that need an upstream connection of their own at a time
@@ -295,6 +267,9 @@ impl Args {
         } = self;
         let files = Files::default();
         let (upstream_target, policy_store) = upstream.targets(&policy, &files)?;
+        let settings = policy.meaning.settings();
+        listeners.warn_of_idle_flags();
+        upstream.warn_of_idle_flags(&upstream_target, policy_store.as_ref(), &policy);
         Ok(Config {
             announcement: announce.announcement(&upstream_target.layout, &listeners.listen)?,
             tls: listeners.tls(),
@@ -316,8 +291,8 @@ impl Args {
             script_mirrors: policy.script_mirrors == Switch::Yes,
             acl_file: policy.acl_file,
             policy_store: policy_store.map(|target| policy.fleet.options(target)),
-            isolation: policy.isolation,
-            all_channels_by_default: policy.acl_pubsub_default == PubsubDefault::Allchannels,
+            isolation: settings.isolation,
+            all_channels_by_default: settings.all_channels_by_default,
             tokens: named("--jwt-key", &policy.jwt_key).map(|key_file| TokenOptions {
                 key_file,
                 issuer: policy.jwt_issuer,
@@ -326,7 +301,7 @@ impl Args {
             login_delay: limits.login_delay,
             acllog_max_len: policy.acllog_max_len,
             audit_log: policy.audit_log,
-            metrics_max_users: policy.metrics_max_users,
+            metrics_max_users: listeners.metrics_max_users,
             limits: ClientLimits {
                 parse: ParseLimits {
                     arguments: limits.max_arguments.get() as usize,
@@ -387,6 +362,43 @@ impl UpstreamArgs {
             parse("--upstream", &self.upstream, &options)?,
             store.transpose()?,
         ))
+    }
+
+    fn warn_of_idle_flags(&self, upstream: &Target, store: Option<&Target>, policy: &PolicyArgs) {
+        let targets = || store.into_iter().chain([upstream]);
+        if !targets().any(|target| target.dialer.is_tls()) {
+            let flags = [
+                (
+                    "--upstream-tls-ca-cert-file",
+                    self.upstream_tls_ca_cert_file.is_some(),
+                ),
+                (
+                    "--upstream-tls-cert-file",
+                    self.upstream_tls_cert_file.is_some(),
+                ),
+            ];
+            warn_of_idle(&flags, "no URL asks for TLS with rediss://");
+        }
+        if !upstream.dialer.is_tls() {
+            let is_given = self.upstream_tls_server_name.is_some();
+            let flags = [("--upstream-tls-server-name", is_given)];
+            warn_of_idle(&flags, "--upstream does not ask for TLS with rediss://");
+        }
+        if store.is_some_and(|store| !store.dialer.is_tls()) {
+            let is_given = policy.policy_store_tls_server_name.is_some();
+            let flags = [("--policy-store-tls-server-name", is_given)];
+            warn_of_idle(&flags, "--policy-store does not ask for TLS with rediss://");
+        }
+        if !targets().any(|target| matches!(target.layout, Layout::Sentinel(_))) {
+            let flags = [
+                ("--sentinel-user", self.sentinel_user.is_some()),
+                (
+                    "--sentinel-password-file",
+                    self.sentinel_password_file.is_some(),
+                ),
+            ];
+            warn_of_idle(&flags, "no URL names Sentinels with redis+sentinel://");
+        }
     }
 
     fn tls(&self, files: &Files) -> Result<ClientTls, NetError> {

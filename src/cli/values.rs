@@ -29,7 +29,7 @@ pub(super) fn size(text: &str) -> Result<usize, String> {
 pub(super) fn request_size(text: &str) -> Result<usize, String> {
     Some(size(text)?)
         .filter(|bytes| *bytes as u64 <= LARGEST_REQUEST)
-        .ok_or("must be below 4gb".into())
+        .ok_or("must be below 4080mb".into())
 }
 
 /// A bare number is seconds, as in Redis.
@@ -56,4 +56,11 @@ pub(super) fn file_mode(text: &str) -> Result<u32, String> {
 
 pub(super) fn named(flag: &'static str, path: &Option<PathBuf>) -> Option<NamedFile> {
     path.clone().map(|path| NamedFile { flag, path })
+}
+
+/// Warns of each of these flags that is given. An error would stop deployments that work.
+pub(super) fn warn_of_idle(flags: &[(&str, bool)], reason: &str) {
+    for (flag, _) in flags.iter().filter(|(_, is_given)| *is_given) {
+        tracing::warn!("{flag} has no effect, since {reason}");
+    }
 }

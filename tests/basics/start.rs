@@ -178,3 +178,43 @@ fn without_a_policy_file_the_log_warns_of_the_open_default_user() {
     let warns = |line: &str| line.contains("WARN") && line.contains("default");
     assert!(log.lines().any(warns), "{log}");
 }
+
+#[test]
+fn the_log_warns_of_flags_that_have_no_effect() {
+    let (server, store) = (Server::start(Kind::Valkey91), Server::start(Kind::Valkey91));
+    let authority = Authority::generate();
+    let identity = authority.issue("proxy");
+    let with_tls = || {
+        (Proxy::to(&server.address()).flag("tls-auth-clients-user", "CN"))
+            .flag("tls-cert-file", &identity.cert_file)
+            .flag("tls-key-file", &identity.key_file)
+            .flag("tls-ca-cert-file", &authority.file)
+            .flag("http-host", "console.test")
+    };
+    let log = (with_tls().flag("tls-auth-clients", "no").policy(OPEN))
+        .flag("upstream-tls-ca-cert-file", &authority.file)
+        .flag("upstream-tls-cert-file", &identity.cert_file)
+        .flag("upstream-tls-key-file", &identity.key_file)
+        .flag("upstream-tls-server-name", "cache.test")
+        .flag("policy-store", store.address())
+        .flag("policy-store-tls-server-name", "store.test")
+        .flag("sentinel-user", "watcher")
+        .file_flag("sentinel-password-file", SECRET)
+        .start()
+        .log();
+    assert_eq!(log.matches("has no effect").count(), 10, "{log}");
+    assert!(log.contains("--upstream-tls-ca-cert-file has no effect, since no URL asks for TLS"));
+
+    let log = with_tls().flag("http", "tls://127.0.0.1:0").start().log();
+    assert!(!log.contains("has no effect"), "{log}");
+}
+
+#[test]
+fn the_log_can_be_json() {
+    let (_server, proxy) = stack_with(Kind::Valkey91, "--log-format json");
+    let log = proxy.log();
+    let parse = |line| serde_json::from_str::<serde_json::Value>(line).unwrap();
+    let lines: Vec<_> = log.lines().map(parse).collect();
+    let is_ready = |line: &serde_json::Value| line["message"] == "ready to accept connections";
+    assert!(lines.iter().any(is_ready), "{log}");
+}

@@ -6,6 +6,7 @@ mod support;
 mod flags;
 mod invariants;
 mod login;
+mod manual;
 mod start;
 mod structure;
 mod wire;

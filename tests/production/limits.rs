@@ -152,6 +152,29 @@ fn maxmemory_clients() {
 }
 
 #[test]
+fn the_largest_client_goes_first_unless_it_asks_to_be_spared() {
+    let (_server, proxy) = stack_with(Kind::Valkey91, "--maxmemory-clients 32mb");
+    let value = "v".repeat(MEGABYTE / 4);
+    let holding = |mut client: Client, count| {
+        let _ = client.try_call("MULTI");
+        (0..count).for_each(|_| drop(client.try_call(["SET", "k", &value])));
+        client
+    };
+    for (switch, stays) in [("OFF", false), ("ON", true)] {
+        let mut largest = proxy.client();
+        largest.ok(["CLIENT", "NO-EVICT", switch]);
+        let mut largest = holding(largest, 28);
+        let _others = [(); 20].map(|()| holding(proxy.client(), 7));
+        let reply = largest.try_call("DISCARD");
+        assert_eq!(
+            reply.is_ok_and(|reply| !reply.is_error()),
+            stays,
+            "{switch}"
+        );
+    }
+}
+
+#[test]
 fn pubsub_output_buffer_limit() {
     let (server, proxy) = stack_with(Kind::Valkey91, "--pubsub-output-buffer-limit 1mb");
     let [mut reading, mut idle] = [(); 2].map(|()| proxy.client());

@@ -88,3 +88,21 @@ fn a_pattern_does_not_bring_the_notifications_of_a_denied_channel() {
     shop.receives("pmessage * __keyspace@0__:cart set");
     shop.is("PING", "[pong ]");
 }
+
+#[test]
+fn a_colleagues_subscription_does_not_show_the_name_of_a_hidden_key() {
+    let (_server, proxy) = enforcing("deny user=guarded to read on ~shop:vault");
+    let (vault, cart) = ("__keyspace@0__:vault", "__keyspace@0__:cart");
+    let mut listener = tenant(&proxy, "shop");
+    for channel in [vault, cart] {
+        listener.call(["SUBSCRIBE", channel]).text();
+    }
+    for (user, keys, shown) in [
+        ("whole", "~*", &[cart, vault][..]),
+        ("guarded", "~*", &[cart]),
+        ("narrow", "~cart", &[cart]),
+    ] {
+        let mut client = proxy.user(user, &format!("namespace=shop {keys} &* +@all"));
+        assert_eq!(client.call("PUBSUB CHANNELS").sorted(), shown, "{user}");
+    }
+}

@@ -155,10 +155,16 @@ impl Principal {
 
     /// Whether the user may know of the key that a keyspace notification is about.
     fn sees_subject(&self, channel: &[u8], message: Option<&[u8]>) -> bool {
-        let is_own = self
-            .namespace()
-            .is_some_and(|namespace| namespace.own(channel).is_some());
-        match keyspace_event(channel).filter(|_| !is_own) {
+        if let Some(namespace) = self.namespace()
+            && let Some(own) = namespace.own(channel)
+        {
+            // A message there is a client's, but a subscription tells the name of a key.
+            return match keyspace_event(own).filter(|_| message.is_none()) {
+                Some((b"keyspace", db, key)) => self.sees_key(None, Some(db), &namespace.real(key)),
+                _ => true,
+            };
+        }
+        match keyspace_event(channel) {
             Some((b"keyspace", db, key)) => self.sees_key(None, Some(db), key),
             Some((b"keyevent", db, _)) => message.is_none_or(|k| self.sees_key(None, Some(db), k)),
             // A newer kind of notification, whose key could be anywhere in it.

@@ -27,7 +27,8 @@ mod users;
 pub use addresses::{Addresses, Peer};
 pub use change::{Affected, Change, Succession};
 pub use decision::{
-    Denial, Finding, MirrorRules, Permit, Principal, Reason, Sight, Ticket, keyspace_event,
+    Denial, Finding, MirrorRules, Permit, Principal, Reason, Refused, RefusedKind, Sight, Ticket,
+    keyspace_event,
 };
 pub use edit::Edit;
 pub use explain::explain;

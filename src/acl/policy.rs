@@ -110,6 +110,11 @@ impl Policy {
         self.users.get(user)?.namespace.as_ref()
     }
 
+    /// Every user with its namespace, in the order of their names.
+    pub fn namespaces_by_user(&self) -> impl Iterator<Item = (&Name, Option<&Namespace>)> {
+        (self.users.iter()).map(|(name, user)| (name, user.namespace.as_ref()))
+    }
+
     pub fn has_user(&self, name: &[u8]) -> bool {
         self.users.contains_key(name)
     }

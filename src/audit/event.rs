@@ -3,7 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::Replay;
-use crate::acl::{Name, Namespace, Reason};
+use crate::acl::{Name, Namespace, Reason, Refused};
 
 /// Where a request stood, as `ACL LOG` says it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,12 +49,15 @@ pub struct Event<'a> {
 pub struct Refusal<'a> {
     pub event: Event<'a>,
     pub reason: Reason,
+    pub refused: &'a Refused,
     pub context: Context,
     pub client_info: String,
     /// The request ran all the same, because its user has `shadow`.
     pub shadow: bool,
     /// If not, a client chose the name, so it must not become a metric label.
     pub known_user: bool,
+    /// Whether it is among its user's requests, as a call from a script or the console is not.
+    pub is_request: bool,
     pub replay: Option<Replay>,
 }
 

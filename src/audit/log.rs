@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::event::unix_millis;
 use super::text::{bounded, cut};
 use super::{Context, Refusal, Replay};
-use crate::acl::Reason;
+use crate::acl::{Reason, Refused};
 use crate::resp::Value;
 
 /// As in Valkey, a denial joins a like one among the newest ten, if that recurred within a minute.
@@ -25,6 +25,7 @@ pub struct LogEntry {
     pub reason: Reason,
     pub context: Context,
     pub object: Vec<u8>,
+    pub refused: Refused,
     pub user: Vec<u8>,
     pub shadow: bool,
     /// In Unix milliseconds, like `updated`.
@@ -41,7 +42,8 @@ pub struct LogEntry {
 impl LogEntry {
     fn is_repeated_by(&self, next: &Self) -> bool {
         (self.reason, self.context, self.shadow) == (next.reason, next.context, next.shadow)
-            && (&self.object, &self.user) == (&next.object, &next.user)
+            && (&self.object, &self.refused, &self.user)
+                == (&next.object, &next.refused, &next.user)
             && self.updated.abs_diff(next.updated) <= GROUP_WITHIN_MILLIS
     }
 
@@ -92,6 +94,10 @@ impl AclLog {
             reason: refusal.reason,
             context: refusal.context,
             object: bounded(event.object),
+            refused: Refused {
+                kind: refusal.refused.kind,
+                name: refusal.refused.name.as_deref().map(bounded),
+            },
             user: bounded(event.user),
             shadow: refusal.shadow,
             created: time,

@@ -2,6 +2,7 @@
 
 mod event;
 mod log;
+mod recent;
 mod replay;
 mod standing;
 mod stats;
@@ -15,10 +16,11 @@ use std::time::SystemTime;
 
 pub use event::{Actor, Context, Event, Refusal, unix_millis};
 pub use log::{AclLog, LogEntry};
+pub use recent::{Counts, STEP, STEPS};
 pub use replay::Replay;
 pub use standing::{Confirmation, Moment, STALE, Standing};
 pub use stats::{Change, Stats};
-pub use text::printable;
+pub use text::{bounded, printable};
 pub use throttle::LoginThrottle;
 pub use trail::{Losses, QueuedLine, Trail};
 pub use user_stats::{ByReason, UserStats};

@@ -156,6 +156,9 @@ impl Stats {
                 &user.denied
             };
             counts.of(refusal.reason).fetch_add(1, Relaxed);
+            if refusal.is_request && !refusal.shadow {
+                user.denied_requests.fetch_add(1, Relaxed);
+            }
         }
     }
 }

@@ -1,11 +1,14 @@
+use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::{Value as Json, json};
 
 use super::*;
-use crate::acl::{Peer, Reason};
+use crate::acl::{Peer, Reason, Refused, RefusedKind};
 use crate::catalog::Catalog;
 use crate::resp::OwnedRequest;
+
+static KEY: LazyLock<Refused> = LazyLock::new(|| RefusedKind::Key.named("k"));
 
 fn denial(object: &[u8], second: u64) -> Refusal<'_> {
     Refusal {
@@ -19,10 +22,12 @@ fn denial(object: &[u8], second: u64) -> Refusal<'_> {
             rule: "grants",
         },
         reason: Reason::Key,
+        refused: &KEY,
         context: Context::TopLevel,
         client_info: String::new(),
         shadow: false,
         known_user: true,
+        is_request: true,
         replay: None,
     }
 }
@@ -95,11 +100,17 @@ fn records_are_bounded_json_whatever_the_name() {
         "time": "1970-01-01T00:00:01.000Z", "event": "request", "user": "ann",
         "address": "10.0.0.1:5", "command": "get", "object": "\\xff\"\n\\\\",
         "decision": "deny", "reason": "key", "context": "toplevel", "rule": "grants",
+        "refused": "key", "refused_name": "k",
     });
     assert_eq!(record, wanted);
-    audit.refused(denial(&vec![b'k'; 1 << 20], 1));
-    assert!(lines.recv().unwrap().bytes().len() < 2000);
-    assert!(audit.log.newest(1)[0].object.len() < 2000);
+    let long = vec![b'k'; 1 << 20];
+    audit.refused(Refusal {
+        refused: &RefusedKind::Key.named(long.clone()),
+        ..denial(&long, 1)
+    });
+    assert!(lines.recv().unwrap().bytes().len() < 3000);
+    let entry = audit.log.newest(1).remove(0);
+    assert!(entry.object.len() + entry.refused.name.unwrap().len() < 3000);
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
-pub(super) fn bounded(name: &[u8]) -> Vec<u8> {
+pub fn bounded(name: &[u8]) -> Vec<u8> {
     cut(name, MAX_NAME)
 }
 

@@ -126,6 +126,10 @@ pub(super) struct Record {
     reason: &'static str,
     #[serde(skip_serializing_if = "str::is_empty")]
     context: &'static str,
+    #[serde(skip_serializing_if = "str::is_empty")]
+    refused: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    refused_name: Option<String>,
     #[serde(skip_serializing_if = "String::is_empty")]
     rule: String,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -160,6 +164,8 @@ impl Record {
             shadow: refusal.shadow,
             reason: refusal.reason.as_str(),
             context: refusal.context.as_str(),
+            refused: refusal.refused.kind.as_str(),
+            refused_name: (refusal.refused.name.as_deref()).map(|name| printable(&bounded(name))),
             ..Self::allowed(kind, &refusal.event)
         }
     }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use imbl::OrdMap;
 use parking_lot::Mutex;
 
+use super::recent::{Counts, Recent, STEPS};
 use crate::acl::{Name, Reason};
 
 /// A counter for each reason of denial.
@@ -38,12 +39,36 @@ pub struct UserStats {
     pub denied: ByReason,
     /// Would have been denied, but for `shadow`.
     pub shadowed: ByReason,
+    /// The part of `denied` that is in `requests` too.
+    pub denied_requests: AtomicU64,
+    recent: Recent,
 }
 
 impl UserStats {
+    /// Without failed logins.
+    pub fn denials(&self) -> u64 {
+        let reasons = Reason::ALL.into_iter().filter(|one| *one != Reason::Auth);
+        reasons.map(|reason| self.denied.get(reason)).sum()
+    }
+
+    /// The last minutes, step by step. `None` if the user has been idle.
+    pub fn recent(&self) -> Option<[Counts; STEPS]> {
+        self.recent.steps(self.counts())
+    }
+
+    fn counts(&self) -> Counts {
+        let requests = self.requests.load(Relaxed);
+        [requests, self.denials(), self.shadowed.total()]
+    }
+
     /// The figures that never fall.
     fn counters(&self) -> impl Iterator<Item = &AtomicU64> {
-        let traffic = [&self.requests, &self.bytes_in, &self.bytes_out];
+        let traffic = [
+            &self.requests,
+            &self.denied_requests,
+            &self.bytes_in,
+            &self.bytes_out,
+        ];
         (traffic.into_iter().chain(&self.denied.0)).chain(&self.shadowed.0)
     }
 
@@ -89,6 +114,16 @@ struct Seen {
     departed: Option<UserStats>,
 }
 
+/// The users that had been seen at one moment, with their live counters.
+pub struct Snapshot(OrdMap<Name, (Arc<UserStats>, bool)>);
+
+impl Snapshot {
+    /// In the order of their names.
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &UserStats)> {
+        self.0.iter().map(|(name, (stats, _))| (&**name, &**stats))
+    }
+}
+
 /// The users that the metrics name, in order, and the sum of the others if there have been any.
 pub type Report = (Vec<(Name, Arc<UserStats>)>, Option<UserStats>);
 
@@ -126,10 +161,15 @@ impl UserTable {
         }
     }
 
-    /// In the order of their names.
-    pub fn all(&self) -> impl Iterator<Item = (Name, Arc<UserStats>)> + use<> {
-        let users = self.seen.lock().users.clone();
-        users.into_iter().map(|(name, (stats, _))| (name, stats))
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot(self.seen.lock().users.clone())
+    }
+
+    /// To be called after each `STEP`.
+    pub fn finish_step(&self) {
+        for (_, user) in self.snapshot().iter() {
+            user.recent.finish_step(user.counts());
+        }
     }
 
     pub fn report(&self) -> Report {

@@ -3,7 +3,7 @@
 use super::forward::Call;
 use super::gateway::Env;
 use super::registry::Entry;
-use crate::acl::{Denial, Permit, Principal, Reason};
+use crate::acl::{Denial, Permit, Principal, Reason, RefusedKind};
 use crate::audit::{Event, Refusal, Replay, printable};
 use crate::catalog::Command;
 use crate::resp::Request;
@@ -76,11 +76,14 @@ pub(super) fn refusal(
         env.audit().refused(Refusal {
             event: event(client, &denial.user, what, env),
             reason: denial.reason,
+            refused: &denial.refused,
             context: client.context(),
             client_info: client.describe(env.policy.catalog(), env.now),
             shadow,
-            known_user: true,
-            replay: Replay::of(command, request, &client.peer, &client.name(), db),
+            known_user: env.policy.has_user(&denial.user),
+            is_request: true,
+            replay: Replay::of(command, request, &client.peer, &client.name(), db)
+                .filter(|_| denial.can_be_explained()),
         });
     }
 }
@@ -96,10 +99,12 @@ pub(super) fn failed_login(client: &Entry, user: &[u8], how: &[u8], cause: &str,
     env.audit().refused(Refusal {
         event: event(client, user, (&name, how, cause), env),
         reason: Reason::Auth,
+        refused: &RefusedKind::Login.nameless(),
         context: client.context(),
         client_info: client.describe(env.policy.catalog(), env.now),
         shadow: false,
         known_user: env.policy.has_user(user),
+        is_request: false,
         replay: None,
     });
 }

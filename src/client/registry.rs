@@ -8,7 +8,7 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 
 use crate::acl::{Name, Namespace, Peer};
-use crate::audit::Context;
+use crate::audit::{Context, bounded};
 use crate::catalog::{Catalog, CommandId};
 use crate::memory::Account;
 use crate::resp::Protocol;
@@ -35,7 +35,7 @@ pub struct Origin {
 pub struct ClientSummary {
     pub id: u64,
     pub address: String,
-    pub name: String,
+    pub name: Vec<u8>,
     pub user: Option<Name>,
     pub namespace: Option<Namespace>,
     pub db: u32,
@@ -206,21 +206,34 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn summaries(&self, now: Instant) -> Vec<ClientSummary> {
-        let summary = |entry: &Arc<Entry>| {
+    /// The number of clients that `CLIENT LIST` shows to a user in that namespace, and the newest.
+    pub fn summaries(
+        &self,
+        namespace: Option<&Namespace>,
+        most: usize,
+        now: Instant,
+    ) -> (usize, Vec<ClientSummary>) {
+        let (mut count, mut newest) = (0, Vec::new());
+        for entry in self.all().iter().rev() {
             let details = entry.details.lock();
-            ClientSummary {
-                id: entry.key.id,
-                address: entry.address.clone(),
-                name: details.name.clone(),
-                user: details.user.clone(),
-                namespace: details.namespace.clone(),
-                db: details.db,
-                age_seconds: entry.age(now),
-                idle_seconds: entry.idle(now),
+            if namespace.is_some_and(|own| details.namespace.as_ref() != Some(own)) {
+                continue;
             }
-        };
-        self.all().iter().map(summary).collect()
+            count += 1;
+            if newest.len() < most {
+                newest.push(ClientSummary {
+                    id: entry.key.id,
+                    address: entry.address.clone(),
+                    name: bounded(details.name.as_bytes()),
+                    user: details.user.clone(),
+                    namespace: details.namespace.clone(),
+                    db: details.db,
+                    age_seconds: entry.age(now),
+                    idle_seconds: entry.idle(now),
+                });
+            }
+        }
+        (count, newest)
     }
 
     pub(super) fn add(&self, origin: Origin, memory: Account, now: Instant) -> Arc<Entry> {

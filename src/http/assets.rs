@@ -19,6 +19,8 @@ pub(super) fn routes() -> Router<Arc<Site>> {
         "api.js",
         "dom.js",
         "users.js",
+        "activity.js",
+        "rights.js",
         "suggestion.js",
         "clients.js",
         "denials.js",

@@ -1,7 +1,8 @@
 //! Responses whose cost grows with the policy. They are made and encoded off the thread that accepts
-//! connections, one at a time, and only a few of each user's are in memory at once.
+//! connections, one at a time, and only a few of each reader's are in memory at once.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::{Arc, Weak};
 
 use axum::http::StatusCode;
@@ -16,13 +17,13 @@ use super::Failure;
 use crate::acl::Name;
 
 /// Each holds its place until its reader has it all, or its connection's time is over.
-const PLACES_PER_USER: usize = 2;
+const PLACES_PER_READER: usize = 2;
 
-/// The turns of large work, and the places of large requests and responses.
-pub(super) struct Bulk {
+/// The turns of large work, and the places of large requests and responses. `R` tells readers apart.
+pub(super) struct Bulk<R = Name> {
     turn: Arc<Semaphore>,
-    /// By user, so that one who does not read keeps no other from the editor.
-    places: Mutex<HashMap<Name, Weak<Semaphore>>>,
+    /// By reader, so that one who does not read holds up no other.
+    places: Mutex<HashMap<R, Weak<Semaphore>>>,
 }
 
 /// The right to hold as much as the policy's text.
@@ -31,17 +32,25 @@ pub(super) struct Place {
 }
 
 struct Body {
-    json: Vec<u8>,
+    content: Vec<u8>,
     _place: Option<Place>,
+}
+
+/// A response's bytes, which keep its place until they are sent.
+pub(super) fn body(content: Vec<u8>, place: Option<Place>) -> Bytes {
+    Bytes::from_owner(Body {
+        content,
+        _place: place,
+    })
 }
 
 impl AsRef<[u8]> for Body {
     fn as_ref(&self) -> &[u8] {
-        &self.json
+        &self.content
     }
 }
 
-impl Default for Bulk {
+impl<R> Default for Bulk<R> {
     fn default() -> Self {
         Self {
             turn: Arc::new(Semaphore::new(1)),
@@ -50,14 +59,14 @@ impl Default for Bulk {
     }
 }
 
-impl Bulk {
-    pub async fn place(&self, user: Name) -> Result<Place, Failure> {
+impl<R: Eq + Hash> Bulk<R> {
+    pub async fn place(&self, reader: R) -> Result<Place, Failure> {
         let own = {
             let mut places = self.places.lock();
             places.retain(|_, own| own.strong_count() > 0);
-            let own = places.get(&user).and_then(Weak::upgrade);
-            let own = own.unwrap_or_else(|| Arc::new(Semaphore::new(PLACES_PER_USER)));
-            places.insert(user, Arc::downgrade(&own));
+            let own = places.get(&reader).and_then(Weak::upgrade);
+            let own = own.unwrap_or_else(|| Arc::new(Semaphore::new(PLACES_PER_READER)));
+            places.insert(reader, Arc::downgrade(&own));
             own
         };
         let permit = own.acquire_owned().await.map_err(closed)?;
@@ -87,10 +96,7 @@ impl Bulk {
             let json = serde_json::to_vec(&make()?).map_err(|error| {
                 Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())
             })?;
-            Ok(Bytes::from_owner(Body {
-                json,
-                _place: place,
-            }))
+            Ok(body(json, place))
         };
         let body = self.run(encode).await?;
         Ok(([("content-type", "application/json")], body).into_response())

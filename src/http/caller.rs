@@ -12,7 +12,10 @@ use bstr::ByteSlice;
 use super::connections::Remote;
 use super::sessions::Credentials;
 use super::{Bulk, Context, Failure, Site};
-use crate::acl::{Credential, Denial, Finding, LoginRefusal, Policy, Principal, Reason};
+use crate::acl::{
+    Credential, Denial, Finding, LoginRefusal, Namespace, Policy, Principal, Reason, Refused,
+    RefusedKind,
+};
 use crate::audit::{self, Actor, Event, Refusal, Replay, STALE, printable};
 use crate::catalog::Command;
 use crate::resp::OwnedRequest;
@@ -77,9 +80,9 @@ impl Caller {
         } = &site.context;
         tokio::time::sleep(throttle.delay(remote.peer.ip, 1, SystemTime::now())).await;
         PauseGate::default().pass(&audit.stats.standing).await;
-        let credentials = Arc::new(credentials);
-        let mut event = event(&credentials.user, &remote, "auth");
-        match Self::verified(&site, &remote, &credentials) {
+        let (credentials, policy) = (Arc::new(credentials), writer.cell().load());
+        let mut event = event(&policy, &credentials.user, &remote, "auth");
+        match Self::verified(&site, &remote, &credentials, policy.clone()) {
             Ok(caller) => {
                 audit.logged_in(event);
                 Ok(caller)
@@ -88,8 +91,8 @@ impl Caller {
                 throttle.failed(remote.peer.ip, event.time);
                 (event.object, event.rule) = (b"auth", &refusal.cause);
                 audit.refused(Refusal {
-                    known_user: writer.cell().load().has_user(&credentials.user),
-                    ..refusal_of(event, Reason::Auth)
+                    known_user: policy.has_user(&credentials.user),
+                    ..refusal_of(event, Reason::Auth, &RefusedKind::Login.nameless())
                 });
                 Err(unauthorized(
                     "Wrong user name or password, or the user may not log in.",
@@ -104,7 +107,8 @@ impl Caller {
             .sessions
             .resume(token, Instant::now())
             .ok_or_else(ended)?;
-        let Ok(mut caller) = Self::verified(&site, &remote, &credentials) else {
+        let policy = site.context.writer.cell().load();
+        let Ok(mut caller) = Self::verified(&site, &remote, &credentials, policy) else {
             site.sessions.end(token);
             return Err(ended());
         };
@@ -116,8 +120,8 @@ impl Caller {
         site: &Arc<Site>,
         remote: &Remote,
         credentials: &Arc<Credentials>,
+        policy: Arc<Policy>,
     ) -> Result<Self, LoginRefusal> {
-        let policy = site.context.writer.cell().load();
         Ok(Self {
             principal: verify(&site.context, &policy, credentials, remote)?,
             policy,
@@ -140,6 +144,11 @@ impl Caller {
 
     pub fn bulk(&self) -> Arc<Bulk> {
         self.site.bulk.clone()
+    }
+
+    /// A command that is permitted in a namespace shows only what is inside, and so must its call.
+    pub fn namespace(&self) -> Option<&Namespace> {
+        self.principal.namespace()
     }
 
     pub fn actor(&self) -> Actor {
@@ -166,7 +175,12 @@ impl Caller {
         let audit = &self.context().audit;
         for need in needs {
             let (command, request) = resolve(&self.policy, need)?;
-            let mut event = event(self.principal.name(), &self.remote, &command.name);
+            let mut event = event(
+                &self.policy,
+                self.principal.name(),
+                &self.remote,
+                &command.name,
+            );
             match decide(&self.principal, command, &request) {
                 Ok(None) => {}
                 Ok(Some(finding)) => {
@@ -179,7 +193,7 @@ impl Caller {
                         Replay::of(command, request.as_request(), &self.remote.peer, b"", 0);
                     audit.refused(Refusal {
                         replay,
-                        ..refusal_of(event, denial.reason)
+                        ..refusal_of(event, denial.reason, &denial.refused)
                     });
                     if denial.disconnect {
                         self.log_out();
@@ -242,9 +256,14 @@ fn decide(
     }
 }
 
-fn event<'a>(user: &'a [u8], remote: &'a Remote, command: &'a str) -> Event<'a> {
+fn event<'a>(
+    policy: &'a Policy,
+    user: &'a [u8],
+    remote: &'a Remote,
+    command: &'a str,
+) -> Event<'a> {
     Event {
-        namespace: None,
+        namespace: policy.namespace_of(user),
         time: SystemTime::now(),
         user,
         address: &remote.address,
@@ -254,10 +273,11 @@ fn event<'a>(user: &'a [u8], remote: &'a Remote, command: &'a str) -> Event<'a> 
     }
 }
 
-fn refusal_of(event: Event<'_>, reason: Reason) -> Refusal<'_> {
+fn refusal_of<'a>(event: Event<'a>, reason: Reason, refused: &'a Refused) -> Refusal<'a> {
     Refusal {
         event,
         reason,
+        refused,
         context: audit::Context::TopLevel,
         client_info: format!(
             "id=0 addr={} cmd={} lib-name=console",
@@ -265,6 +285,7 @@ fn refusal_of(event: Event<'_>, reason: Reason) -> Refusal<'_> {
         ),
         shadow: false,
         known_user: true,
+        is_request: false,
         replay: None,
     }
 }

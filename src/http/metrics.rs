@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
@@ -11,9 +12,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType::{self, Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
-use tokio::task::spawn_blocking;
 
-use super::{Failure, Shared, Site};
+use super::connections::Remote;
+use super::{Failure, Shared, Site, bulk};
 use crate::acl::Reason;
 use crate::audit::{ByReason, UserStats, printable};
 use crate::store;
@@ -41,19 +42,21 @@ const PER_USER_AND_REASON: [Row<UserStats, ByReason>; 2] = [
     (Counter, "shadow_denied", "Requests that ran only because the user has `shadow`.", |user| &user.shadowed),
 ];
 
-pub(super) async fn scrape(State(site): Shared) -> Result<impl IntoResponse, Failure> {
-    // Anyone may ask, and the sum takes time for each user.
-    let turn = site.scrape_turn.clone().acquire_owned().await;
+pub(super) async fn scrape(
+    State(site): Shared,
+    Extension(remote): Extension<Remote>,
+) -> Result<impl IntoResponse, Failure> {
+    let place = site.scrapes.place(remote.peer.ip).await?;
+    let scrape = Scrape(site.clone());
     let encode = || {
-        let _turn = turn;
         let mut registry = Registry::with_prefix("respgate");
-        registry.register_collector(Box::new(Scrape(site)));
-        let mut body = String::new();
-        text::encode(&mut body, &registry).map(|()| body)
+        registry.register_collector(Box::new(scrape));
+        let mut text = String::new();
+        text::encode(&mut text, &registry)
+            .map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+        Ok(bulk::body(text.into(), Some(place)))
     };
-    let failed =
-        |error: fmt::Error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
-    let body = spawn_blocking(encode).await?.map_err(failed)?;
+    let body = site.scrapes.run(encode).await?;
     Ok(([("content-type", CONTENT_TYPE)], body))
 }
 

@@ -10,6 +10,7 @@ mod guard;
 mod metrics;
 mod sessions;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
@@ -19,10 +20,11 @@ use axum::http::StatusCode;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::get;
 use futures_util::future::join_all;
-use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+use tokio::time::interval;
 
 use crate::acl::{Learner, TokenKeys};
-use crate::audit::{Audit, LoginThrottle};
+use crate::audit::{Audit, LoginThrottle, STEP};
 use crate::client::Registry;
 use crate::net::{Files, Listener};
 use crate::store::PolicyWriter;
@@ -51,7 +53,8 @@ struct Site {
     context: Context,
     sessions: Sessions,
     bulk: Arc<Bulk>,
-    scrape_turn: Arc<Semaphore>,
+    /// Anyone may ask for the metrics, so they take turns of their own, and places by address.
+    scrapes: Bulk<Option<IpAddr>>,
 }
 
 type Shared = State<Arc<Site>>;
@@ -59,12 +62,12 @@ type Shared = State<Arc<Site>>;
 /// Returns when the listeners have been given up, and the last response is sent.
 pub async fn serve(listeners: Vec<Listener>, context: Context) {
     let api = api::routes(context.writer.max_size());
-    let sessions = Sessions::default();
+    let (sessions, audit) = (Sessions::default(), context.audit.clone());
     let site = Arc::new(Site {
         context,
         sessions,
         bulk: Arc::default(),
-        scrape_turn: Arc::new(Semaphore::new(1)),
+        scrapes: Bulk::default(),
     });
     let console = assets::routes()
         .nest("/api", api.layer(from_fn(guard::same_origin)))
@@ -79,7 +82,20 @@ pub async fn serve(listeners: Vec<Listener>, context: Context) {
         .layer(from_fn(guard::every_request))
         .with_state(site);
     let serve = |listener| connections::serve(listener, router.clone());
-    join_all(listeners.into_iter().map(serve)).await;
+    tokio::select! {
+        _ = join_all(listeners.into_iter().map(serve)) => {}
+        () = follow_counters(audit) => {}
+    }
+}
+
+/// For the console's plots. Steps that a pause has swallowed are made up, so they keep to the clock.
+async fn follow_counters(audit: Arc<Audit>) {
+    let mut steps = interval(STEP);
+    loop {
+        steps.tick().await;
+        let audit = audit.clone();
+        let _ = spawn_blocking(move || audit.stats.users.finish_step()).await;
+    }
 }
 
 async fn readiness(State(site): Shared) -> (StatusCode, &'static str) {

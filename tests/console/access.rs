@@ -11,8 +11,11 @@ use crate::web::Web;
 use crate::{POLICY, Site};
 
 /// Each endpoint, and the commands that it stands for.
-const ENDPOINTS: [(&str, &str); 11] = [
+const ENDPOINTS: [(&str, &str); 14] = [
     ("GET /api/users", "acl|list"),
+    ("GET /api/namespaces", "acl|list"),
+    ("GET /api/namespaces?activity=true", "acl|list acl|stats"),
+    ("GET /api/namespaces?order=denied", "acl|list acl|stats"),
     ("GET /api/roles", "acl|roles acl|getrole"),
     ("GET /api/suggestion?user=shop", "acl|suggest"),
     ("GET /api/stats", "acl|stats"),

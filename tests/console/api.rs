@@ -111,3 +111,60 @@ fn what_a_user_has_used_can_be_suggested() {
         root.get("/api/suggestion?user=shop").is(200, part);
     }
 }
+
+#[test]
+fn every_error_is_json() {
+    let site = Site::start();
+    let root = site.web_as("root");
+    for (call, status) in [
+        ("DELETE /api/users", 405),
+        ("POST /api/policy", 405),
+        ("GET /api/denials/%ff", 404),
+        ("GET /api/nothing", 404),
+        ("GET /api/namespaces?order=size", 400),
+    ] {
+        root.send(call, Value::Null).is(status, r#"{"error":"#);
+    }
+}
+
+#[test]
+fn a_name_from_a_response_means_that_user_and_no_other() {
+    let site = Site::start();
+    let (root, mut admin) = (site.web_as("root"), site.redis_as("root"));
+    admin.ok(["ACL", "SETUSER", r"odd\", "+ping"]);
+    admin.ok(["ACL", "SETUSER", r"odd\\", "-ping"]);
+    let listed = root.get("/api/users?search=odd").json();
+    let may_ping = |index: usize| {
+        let question = json!({"user": listed["users"][index]["name"], "command": "PING"});
+        root.send("POST /api/explain", question).json()["allowed"].take()
+    };
+    assert_eq!([may_ping(0), may_ping(1)], [true, false]);
+}
+
+#[test]
+fn a_long_client_name_is_cut() {
+    let site = Site::start();
+    let mut shop = site.redis_as("shop");
+    shop.ok(["CLIENT", "SETNAME", &"n".repeat(60_000)]);
+    let clients = site.web_as("root").get("/api/clients").json();
+    assert_eq!(clients["clients"][0]["name"], "n".repeat(1024) + "...");
+}
+
+#[test]
+fn denials_of_what_was_no_request_leave_the_allowed_ones_be() {
+    let site = Site::start();
+    let (root, mut shop) = (site.web_as("root"), site.redis_as("shop"));
+    let figures = || {
+        let stats = root.get("/api/stats").json();
+        ["allowed", "denied"].map(|name| named(&stats["users"], "shop")[name].as_u64().unwrap())
+    };
+    site.redis_as("root")
+        .ok("ACL SETUSER shop resetroles ~shop:* +@all -@admin");
+    shop.is("PING", "PONG");
+    shop.fails("GET other", "NOPERM");
+    crate::eventually("all are counted", || figures() == [2, 1]);
+    site.web_as("shop").get("/api/users").is(403, "NOPERM");
+    assert_eq!(figures(), [2, 2]);
+    shop.fails(["EVAL", "return redis.call('get', 'other')", "0"], "");
+    crate::eventually("the script is counted", || figures() == [3, 3]);
+}

@@ -88,9 +88,10 @@ async function usersAndClients(root) {
   await row("tenant=shop").locator("td.bad").first().waitFor();
   await row("mailer").locator("td.warn").waitFor();
   await see("~${tenant}:*");
-  await see("namespace {press}");
+  await plots();
   await picture("users");
   clearInterval(traffic);
+  await namespaces();
   await mailer.lpush("mail:<img src=x onerror=alert(1)>", "job");
   await mailer.lpush("heartbeat:web-a", "alive");
   await press("Suggest rules");
@@ -111,8 +112,45 @@ async function usersAndClients(root) {
   return shop;
 }
 
-async function denials() {
+async function plots() {
+  const plot = (user, name) => row(user).getByRole("img", { name });
+  const heights = (user) =>
+    plot(user)
+      .locator("path")
+      .evaluateAll((paths) => paths.map((path) => path.getBBox().height));
+  await plot("tenant=shop", /^Requests: [1-9].* Denied: [1-9]\d*\.$/).waitFor();
+  await plot("mailer", /Denied: 0\. Would be denied: [1-9]/).waitFor();
+  await plot("Namespace {press}", /Requests: [1-9].* Denied: 0\.$/).waitFor();
+  await row("reports").getByText("idle").waitFor();
+  assert.deepEqual(await heights("mailer"), [20, 12, 0]);
+  assert.deepEqual(await heights("tenant=shop"), [20, 12, 12]);
+}
+
+async function namespaces() {
+  const listed = (names) =>
+    page.waitForFunction(
+      (wanted) =>
+        [...document.querySelectorAll(".users .name")].map((one) => one.textContent).join(" ") ===
+        wanted,
+      names,
+    );
+  const all = "default mailer reports root shop viewer {press} blog";
+  await listed(all);
+  await row("Namespace {press}").getByRole("button", { name: "Show only this" }).click();
+  await listed("{press} blog");
+  await press("Show all namespaces");
+  await listed(all);
+  await page.getByLabel("Filter by name").fill("press");
+  await listed("{press} blog");
+  await page.getByLabel("Filter by name").fill("");
+  await page.getByLabel("Order").selectOption("Most requests first");
+  await listed("shop mailer root default reports viewer {press} blog");
+}
+
+async function denials(shop) {
+  await assert.rejects(shop.flushall(), /NOPERM/);
   await open("Denials");
+  await row("flushall").getByRole("cell", { name: "every key", exact: true }).waitFor();
   await row("shop:orders").getByText("shadow").waitFor();
   await row("shop:config:tax").click();
   await see("users.acl:7");
@@ -191,6 +229,12 @@ async function namesStayText(root, shop) {
   await page.setViewportSize({ width: 420, height: 760 });
   assert(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
   await picture("narrow");
+  await open("Users");
+  await row("tenant=shop").getByRole("img").waitFor();
+  await page.setViewportSize({ width: 390, height: 760 });
+  for (const box of ["html", ".users .scrolls"])
+    assert(await page.locator(box).evaluate((one) => one.scrollWidth <= one.clientWidth), box);
+  await picture("narrow-users");
 }
 
 async function lostConnectionsAndRights(root) {
@@ -203,6 +247,10 @@ async function lostConnectionsAndRights(root) {
   await see("You may not see this page");
   await open("Denials");
   await see("billing:plan");
+  await root.acl("SETUSER", "viewer", "-acl|stats", "+acl|list");
+  await open("Users");
+  await row("Namespace {press}").waitFor();
+  assert.equal(await page.locator(".plot, select").count(), 0);
   await root.acl("SETUSER", "viewer", "off");
   await see("The session has ended");
 }
@@ -251,7 +299,7 @@ async function main() {
     await loginAndEmptyPages();
     const root = connect("root");
     const shop = await usersAndClients(root);
-    await denials();
+    await denials(shop);
     await tryingARequest();
     await editing(root, shop);
     await namesStayText(root, shop);

@@ -7,6 +7,9 @@ mod access;
 mod api;
 mod editor;
 mod metrics;
+mod monitoring;
+mod namespaces;
+mod refusals;
 mod web;
 
 use support::*;

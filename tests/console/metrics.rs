@@ -1,22 +1,12 @@
 //! `/metrics`, `/healthz`, `/readyz` and `ACL STATS`.
 
+use std::io::Write;
+
 use crate::Site;
 use crate::support::*;
 
-fn metric(site: &Site, series: &str) -> Option<f64> {
-    let (body, start) = (
-        site.web().get("/metrics").body,
-        format!("respgate_{series} "),
-    );
-    body.lines()
-        .find_map(|line| line.strip_prefix(&start)?.parse().ok())
-}
-
-#[track_caller]
-fn wait_for_metric(site: &Site, series: &str, value: f64) {
-    eventually(&format!("{series} is {value}"), || {
-        metric(site, series) == Some(value)
-    });
+fn is_exposed(site: &Site, text: &str) -> bool {
+    site.web().get("/metrics").body.contains(text)
 }
 
 #[test]
@@ -41,7 +31,7 @@ fn traffic_and_denials_are_counted_by_user() {
         (r#"denied_total{user="shop",reason="auth"}"#, 1.0),
         (r#"shadow_denied_total{user="shop",reason="key"}"#, 1.0),
     ] {
-        wait_for_metric(&site, series, value);
+        site.proxy.wait_for_metric(series, value);
     }
     let stats = root.call("ACL STATS shop");
     for (series, field, range) in [
@@ -51,16 +41,14 @@ fn traffic_and_denials_are_counted_by_user() {
     ] {
         let figure = stats.field(field).integer();
         assert!(range.contains(&figure), "{field} is {figure}");
-        wait_for_metric(
-            &site,
-            &format!(r#"{series}_total{{user="shop"}}"#),
-            figure as f64,
-        );
+        site.proxy
+            .wait_for_metric(&format!(r#"{series}_total{{user="shop"}}"#), figure as f64);
     }
-    let answers = metric(&site, "upstream_latency_seconds_count");
-    assert!(answers > Some(0.0));
+    let answers = site.proxy.metric("upstream_latency_seconds_count");
+    assert!(answers > 0.0);
     assert_eq!(
-        metric(&site, r#"upstream_latency_seconds_bucket{le="+Inf"}"#),
+        site.proxy
+            .metric(r#"upstream_latency_seconds_bucket{le="+Inf"}"#),
         answers
     );
 }
@@ -74,18 +62,17 @@ fn no_client_can_make_a_label_and_a_deleted_user_leaves_none() {
     shop.ok("CLIENT SETNAME invented");
     shop.fails("GET invented", "NOPERM");
     shop.fails("INVENTED", "ERR");
-    assert!(!site.web().get("/metrics").body.contains("invented"));
+    assert!(!is_exposed(&site, "invented"));
 
     let (mut root, name) = (site.redis_as("root"), b"a}\\\xff".as_slice());
     root.ok([b"ACL".as_slice(), b"SETUSER", name, b"on", b">p"]);
     let mut odd = site.proxy.client();
     odd.ok([b"AUTH".as_slice(), name, b"p"]);
-    wait_for_metric(&site, r#"user_clients{user="a}\\\\\\xff"}"#, 1.0);
+    site.proxy
+        .wait_for_metric(r#"user_clients{user="a}\\\\\\xff"}"#, 1.0);
 
     root.is("ACL DELUSER shop", "1");
-    eventually("shop is forgotten", || {
-        !site.web().get("/metrics").body.contains("shop")
-    });
+    eventually("shop is forgotten", || !is_exposed(&site, "shop"));
 }
 
 #[test]
@@ -93,9 +80,10 @@ fn reloads_are_counted() {
     let site = Site::start();
     site.redis_as("root").ok("ACL LOAD");
     site.proxy.write_policy("nonsense");
-    wait_for_metric(&site, "policy_reload_failures_total", 1.0);
+    site.proxy
+        .wait_for_metric("policy_reload_failures_total", 1.0);
     site.proxy.write_policy(OPEN);
-    wait_for_metric(&site, "policy_reloads_total", 2.0);
+    site.proxy.wait_for_metric("policy_reloads_total", 2.0);
 }
 
 #[test]
@@ -107,7 +95,7 @@ fn readiness_follows_the_upstream_and_health_does_not() {
     eventually("it is not ready", || web.get("/readyz").status == 503);
     web.get("/healthz").is(200, "ok");
     site.redis_as("shop").fails("GET shop:1", "ERR");
-    assert!(metric(&site, "upstream_errors_total") > Some(0.0));
+    assert!(site.proxy.metric("upstream_errors_total") > 0.0);
     site.server.restart();
     eventually("it is ready again", || web.get("/readyz").status == 200);
 }
@@ -141,22 +129,22 @@ fn users_beyond_the_cap_are_summed_under_a_label_whose_counters_never_fall() {
         client
     };
     let _a = refused("a");
-    assert_eq!(metric(&site, &denied), None);
+    assert!(!is_exposed(&site, &denied));
     let _others = [refused("b"), refused("c"), refused("c")];
-    assert_eq!(metric(&site, &denied), Some(3.0));
-    assert_eq!(metric(&site, &clients), Some(3.0));
-    assert_eq!(metric(&site, r#"user_clients{user="a"}"#), Some(1.0));
-    assert_eq!(metric(&site, r#"user_clients{user="b"}"#), None);
+    assert_eq!(site.proxy.metric(&denied), 3.0);
+    assert_eq!(site.proxy.metric(&clients), 3.0);
+    assert_eq!(site.proxy.metric(r#"user_clients{user="a"}"#), 1.0);
+    assert!(!is_exposed(&site, r#"user_clients{user="b"}"#));
     admin.call("ACL STATS c").field("denied-command").is("2");
 
     // The place of a deleted user goes to a new one, and nobody moves.
     admin.is("ACL DELUSER a c", "2");
     admin.ok("ACL SETUSER d on nopass");
     let _later = [refused("b"), refused("d")];
-    assert_eq!(metric(&site, &denied), Some(4.0));
-    assert_eq!(metric(&site, &clients), Some(2.0));
-    assert_eq!(metric(&site, r#"user_clients{user="d"}"#), Some(1.0));
-    assert_eq!(metric(&site, r#"user_clients{user="b"}"#), None);
+    assert_eq!(site.proxy.metric(&denied), 4.0);
+    assert_eq!(site.proxy.metric(&clients), 2.0);
+    assert_eq!(site.proxy.metric(r#"user_clients{user="d"}"#), 1.0);
+    assert!(!is_exposed(&site, r#"user_clients{user="b"}"#));
     admin.fails(["ACL", "SETUSER", "(other users)"], "spaces");
 }
 
@@ -176,4 +164,24 @@ fn a_search_bounds_the_counters_of_the_api_and_leaves_their_totals() {
         assert_eq!(stats["users"].as_array().unwrap().len(), count, "{query}");
         assert_eq!(stats["totals"]["denied"], 600);
     }
+}
+
+#[test]
+fn scrapes_that_are_never_read_do_not_pile_up() {
+    // Each scrape is larger than a socket's buffers.
+    let names = Vec::from_iter((0..60).map(|n| format!("{n}{}", "u".repeat(10_000))));
+    let users = names.iter().map(|name| format!("user {name} on nopass\n"));
+    let site = Site::with(|proxy| proxy.policy(String::from_iter(users)));
+    let mut client = site.proxy.client();
+    names
+        .iter()
+        .for_each(|name| client.ok(["AUTH", name, "any"]));
+    let (before, idler) = (site.proxy.memory(), site.web().coming_from("127.0.0.2"));
+    let mut unread = Vec::from_iter((0..20).map(|_| idler.connect()));
+    for socket in &mut unread {
+        socket.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+    }
+    let size = site.web().get("/metrics").body.len() as u64;
+    assert!(size > 8 << 20);
+    assert!(site.proxy.peak_memory() < before + 10 * size);
 }

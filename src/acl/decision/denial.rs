@@ -2,16 +2,18 @@
 
 use super::Principal;
 use super::grant::Failure;
+use super::refused::{Refused, RefusedKind};
 use super::script::Script;
 use crate::acl::Name;
 use crate::acl::rules::Guard;
-use crate::catalog::{Command, Reach};
+use crate::catalog::{ChannelKind, Command, Reach, Verb};
 use crate::resp::Request;
 
 /// The deciding rule, where it is the user's grants that fall short.
 pub const GRANTS: &str = "grants";
 
-const BEYOND_NAMESPACE: &str = "it concerns more than the user's namespace";
+const NO_BROADCAST: &str = "NOPERM BCAST tells of keys in every database, and this user may not \
+                            read the same keys in all of them";
 /// Of a longer name, a denial keeps only this much.
 const LONGEST_OBJECT: usize = 64 << 10;
 
@@ -52,6 +54,7 @@ pub struct Denial {
     pub reason: Reason,
     /// As in `ACL LOG`, which has the upstream's names.
     pub object: Vec<u8>,
+    pub refused: Box<Refused>,
     /// `FILE:LINE` and the text of a guard rule, `grants` or `namespace`.
     pub rule: String,
     pub disconnect: bool,
@@ -65,7 +68,7 @@ enum Wording {
     Usual(Vec<u8>),
     /// A refused command, and why.
     Because(String),
-    /// A whole error that is no `NOPERM`.
+    /// A whole error.
     Error(&'static str),
     Malformed(&'static str),
 }
@@ -80,8 +83,7 @@ impl Denial {
     ) -> Self {
         let name = command.name.as_bytes();
         let usual = |reason, index| {
-            let argument = request.arg(index);
-            let argument = argument.get(..LONGEST_OBJECT).unwrap_or(argument);
+            let argument = argument(request, index);
             let object = if index == 0 { name } else { argument };
             (
                 reason,
@@ -89,56 +91,42 @@ impl Denial {
                 Wording::Usual(user.own_name(argument).into()),
             )
         };
+        let because = |cause: &str| (Reason::Command, name, Wording::Because(cause.into()));
         let (reason, object, wording) = match failure {
             Failure::Command => (Reason::Command, name, Wording::Usual(name.into())),
-            Failure::Database(index) => usual(Reason::Database, index),
-            Failure::Key(index) => usual(Reason::Key, index),
+            Failure::Database(index, _) => usual(Reason::Database, index),
+            Failure::Key(index) | Failure::ConsumerGroup(index) => usual(Reason::Key, index),
             Failure::Channel(index) => usual(Reason::Channel, index),
             Failure::Malformed(error) => (Reason::Key, name, Wording::Malformed(error)),
             Failure::EveryKey(0) if command.reach == Reach::Script => {
-                let script = Script::called_by(command, request);
-                (Reason::Command, name, Wording::Because(script.refusal()))
+                because(&Script::called_by(command, request).refusal())
             }
-            Failure::EveryKey(0) => {
-                let cause = "it can reach every key".into();
-                (Reason::Key, name, Wording::Because(cause))
-            }
-            Failure::EveryChannel => {
-                let cause = "it shows the messages of every channel".into();
-                (Reason::Channel, name, Wording::Because(cause))
-            }
-            Failure::BeyondNamespace => (
-                Reason::Command,
-                name,
-                Wording::Because(BEYOND_NAMESPACE.into()),
+            Failure::EveryKey(0) => because("it can reach every key"),
+            Failure::EveryChannel => because("it shows the messages of every channel"),
+            Failure::BeyondNamespace => because("it concerns more than the user's namespace"),
+            Failure::RunsWhenLoaded => because(
+                "the script has an 'end' that closes no block of its own, or a NUL outside its \
+                 strings and comments",
             ),
-            Failure::RunsWhenLoaded => {
-                let cause = "the script has an 'end' that closes no block of its own, or a NUL \
-                             outside its strings and comments";
-                (Reason::Command, name, Wording::Because(cause.into()))
-            }
             Failure::VettedFunction => {
-                let cause = "it could replace a function that function= lets the user run \
-                             unconfined";
-                (Reason::Key, name, Wording::Because(cause.into()))
+                because("it could replace a function that function= lets the user run unconfined")
             }
+            Failure::Broadcast => (Reason::Database, name, Wording::Error(NO_BROADCAST)),
             Failure::EveryKey(index) => {
                 let error = match request.is(index - 1, "by") {
                     true => "ERR BY option of SORT denied due to insufficient ACL permissions.",
                     false => "ERR GET option of SORT denied due to insufficient ACL permissions.",
                 };
-                (
-                    Reason::Key,
-                    usual(Reason::Key, index).1,
-                    Wording::Error(error),
-                )
+                (Reason::Key, argument(request, index), Wording::Error(error))
             }
         };
         Self {
             reason,
             object: object.into(),
+            refused: Box::new(refused_by(failure, command, request)),
             rule: match failure {
                 Failure::BeyondNamespace => "namespace",
+                Failure::Broadcast => "the user's rights, which differ by database",
                 _ => GRANTS,
             }
             .into(),
@@ -158,14 +146,20 @@ impl Denial {
 
     /// Whether vetting the script would lift it.
     pub(in crate::acl) fn is_of_script(&self) -> bool {
-        self.reason == Reason::Command
-            && matches!(self.wording, Wording::Because(_))
-            && !self.is_of_namespace()
+        matches!(
+            self.refused.kind,
+            RefusedKind::Script | RefusedKind::Function
+        )
     }
 
     /// Whether nothing but leaving the namespace would lift it.
     pub(in crate::acl) fn is_of_namespace(&self) -> bool {
-        matches!(&self.wording, Wording::Because(cause) if cause == BEYOND_NAMESPACE)
+        self.refused.kind == RefusedKind::WholeServer
+    }
+
+    /// Whether the policy alone gives it. That of a broadcast depends on the upstream too.
+    pub fn can_be_explained(&self) -> bool {
+        !matches!(self.wording, Wording::Error(NO_BROADCAST))
     }
 
     /// The reply to the request.
@@ -188,6 +182,9 @@ impl Denial {
             (Wording::Error(error) | Wording::Malformed(error), _) => return (*error).into(),
             (Wording::Because(cause), _) => {
                 &[b"run the '", &self.object, b"' command: ", cause.as_bytes()]
+            }
+            (Wording::Usual(_), _) if self.refused.kind == RefusedKind::ConsumerGroup => {
+                &[b"access the '", &self.object, b"' consumer group"]
             }
             (Wording::Usual(key), Reason::Key) => &[b"access the '", key, b"' key"],
             (Wording::Usual(name), Reason::Channel) => &[b"access the '", name, b"' channel"],
@@ -219,5 +216,41 @@ impl Denial {
     /// Whether the arguments made no sense: an ordinary error, which is not logged.
     pub fn is_malformed(&self) -> bool {
         matches!(self.wording, Wording::Malformed(_))
+    }
+}
+
+fn argument(request: Request<'_>, index: usize) -> &[u8] {
+    let argument = request.arg(index);
+    argument.get(..LONGEST_OBJECT).unwrap_or(argument)
+}
+
+fn refused_by(failure: Failure, command: &Command, request: Request<'_>) -> Refused {
+    use RefusedKind as Kind;
+    let at = |index| argument(request, index);
+    let script = |script| match script {
+        Script::Digest(digest) => Kind::Script.named(hex::encode(digest)),
+        Script::Function(_) => Kind::Function.named(at(1)),
+        Script::Unidentified => Kind::Script.nameless(),
+    };
+    match failure {
+        Failure::Command | Failure::Malformed(_) => Kind::Command.named(command.name.as_bytes()),
+        Failure::Database(0, None) | Failure::Broadcast => Kind::EveryDatabase.nameless(),
+        Failure::Database(0, Some(db)) => Kind::Database.named(db.to_string()),
+        Failure::Database(index, _) => Kind::Database.named(at(index)),
+        Failure::Key(index) => Kind::Key.named(at(index)),
+        Failure::ConsumerGroup(index) => Kind::ConsumerGroup.named(at(index)),
+        Failure::Channel(index) if command.verb == Verb::Subscribe(ChannelKind::Pattern) => {
+            Kind::ChannelPattern.named(at(index))
+        }
+        Failure::Channel(index) => Kind::Channel.named(at(index)),
+        Failure::EveryKey(0) if command.reach == Reach::Script => {
+            script(Script::called_by(command, request))
+        }
+        Failure::EveryKey(0) => Kind::EveryKey.nameless(),
+        Failure::EveryKey(index) => Kind::KeyPattern.named(at(index)),
+        Failure::EveryChannel => Kind::EveryChannel.nameless(),
+        Failure::VettedFunction => Kind::VettedFunctions.nameless(),
+        Failure::RunsWhenLoaded => script(Script::with_text(request.arg(2))),
+        Failure::BeyondNamespace => Kind::WholeServer.nameless(),
     }
 }

@@ -45,11 +45,12 @@ struct Inside {
 /// greatest, so the order matters. Numbers are indexes of arguments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Failure {
-    /// 0 stands for the selected database, or all of them.
-    Database(usize),
+    /// With its number, or `None` for all of them. The index is 0 if no argument names it.
+    Database(usize, Option<u32>),
     Command,
     Key(usize),
     Channel(usize),
+    ConsumerGroup(usize),
     Malformed(&'static str),
     /// The request can reach any key, through this argument.
     EveryKey(usize),
@@ -61,6 +62,8 @@ pub enum Failure {
     RunsWhenLoaded,
     /// It reaches beyond the user's namespace.
     BeyondNamespace,
+    /// It would tell of keys in all databases, without saying in which.
+    Broadcast,
 }
 
 impl Grant {
@@ -191,16 +194,18 @@ impl Grant {
         let _ = command.touches(request, |index, touch| {
             // `EXEC` uses it only if it has a condition.
             uses_selected |= matches!(touch, Touch::Key(_));
-            if matches!(touch, Touch::Database(named) if !self.allows_database(named)) {
-                refused.get_or_insert(index);
+            if let Touch::Database(named) = touch
+                && !self.allows_database(named)
+            {
+                refused.get_or_insert(Failure::Database(index, named));
             }
         });
-        if command.has(Traits::NEEDS_ALL_DATABASES)
-            || (uses_selected && !self.allows_database(Some(db)))
-        {
-            refused.get_or_insert(0);
+        if command.has(Traits::NEEDS_ALL_DATABASES) {
+            refused.get_or_insert(Failure::Database(0, None));
+        } else if uses_selected && !self.allows_database(Some(db)) {
+            refused.get_or_insert(Failure::Database(0, Some(db)));
         }
-        refused.map_or(Ok(()), |index| Err(Failure::Database(index)))
+        refused.map_or(Ok(()), Err)
     }
 
     /// Whether it holds all that the command reaches without naming it.
@@ -208,14 +213,11 @@ impl Grant {
         let Some((access, scope)) = super::unnamed_reach(command) else {
             return Ok(());
         };
-        let has_databases = match scope {
-            Scope::All => self.allows_database(None),
-            Scope::Selected => self.allows_database(Some(db)),
-            Scope::Named => true,
-        };
+        let reached = (scope == Scope::Selected).then_some(db);
+        let has_databases = scope == Scope::Named || self.allows_database(reached);
         match (self.allows_all_in_sight(Need::of(access)), has_databases) {
             (false, _) => Err(Failure::EveryKey(0)),
-            (_, false) => Err(Failure::Database(0)),
+            (_, false) => Err(Failure::Database(0, reached)),
             _ if command.has(Traits::SHOWS_MESSAGES) && !self.selector.all_channels => {
                 Err(Failure::EveryChannel)
             }

@@ -11,6 +11,7 @@ mod lua_blocks;
 mod mirror;
 mod permit;
 mod probes;
+mod refused;
 mod script;
 mod ticket;
 mod visibility;
@@ -27,6 +28,7 @@ pub use denial::{Denial, Reason};
 pub(super) use grant::Grant;
 pub use mirror::MirrorRules;
 pub use permit::{Finding, Permit};
+pub use refused::{Refused, RefusedKind};
 pub(super) use script::Script;
 pub use ticket::Ticket;
 pub(super) use ticket::{script_number, user_number};
@@ -157,6 +159,19 @@ impl Principal {
             && self.guards_pass(command, Object::Nothing, Kinds::empty(), Some(db))
     }
 
+    /// For `CLIENT TRACKING … BCAST`, once `decide` has permitted it.
+    pub fn decide_broadcast(
+        &self,
+        command: &Command,
+        request: Request<'_>,
+        databases: u32,
+    ) -> Result<(), Denial> {
+        match self.sees_databases_alike(databases) {
+            true => Ok(()),
+            false => Err(Denial::new(self, Failure::Broadcast, command, request)),
+        }
+    }
+
     /// A command that no table knows may touch anything.
     pub fn decide_unknown<'r>(&self, request: Request<'r>) -> Option<Permit<'r>> {
         let mut permit = self.is_unrestricted.then(|| Permit::new(request))?;
@@ -208,7 +223,7 @@ impl Principal {
         request: Request<'_>,
         db: u32,
     ) -> Result<&Grant, Failure> {
-        let mut reported = Failure::Database(0);
+        let mut reported = Failure::Database(0, None);
         for grant in &self.grants {
             match grant.check(command, request, db, self.settings.isolation) {
                 Ok(()) => return Ok(grant),
@@ -428,10 +443,11 @@ impl Principal {
 fn guard_failure(guard: &Guard, by_command: bool, probe: Probe<'_>, index: usize) -> Failure {
     match probe.object {
         _ if by_command && guard.databases.is_none() => Failure::Command,
-        Object::Nothing => Failure::Database(index),
-        _ if by_command => Failure::Database(0),
+        Object::Nothing => Failure::Database(index, probe.db),
+        _ if by_command => Failure::Database(0, probe.db),
         Object::Named(TargetKind::Channel, _) => Failure::Channel(index),
-        Object::Named(..) => Failure::Key(index),
+        Object::Named(TargetKind::ConsumerGroup, _) => Failure::ConsumerGroup(index),
+        Object::Named(TargetKind::Key, _) => Failure::Key(index),
         Object::Unnamed(TargetKind::Channel) => Failure::EveryChannel,
         Object::Any(_) | Object::Unnamed(_) => Failure::EveryKey(index),
     }

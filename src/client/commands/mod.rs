@@ -138,7 +138,7 @@ pub(super) fn plan(command: &Command, request: Request<'_>, view: &mut View<'_>)
         Verb::Config(verb) => config::plan(verb, request, view),
         Verb::Connection(verb) => connection::plan(verb, request, view),
         Verb::Server(verb) => server::plan(verb, request, view),
-        Verb::Tracking(verb) => tracking::plan(verb, request, view),
+        Verb::Tracking(verb) => tracking::plan(verb, command, request, view),
         Verb::Transaction(verb) => connection::plan_watching(verb, request),
     };
     plan.unwrap_or_else(Plan::answer)

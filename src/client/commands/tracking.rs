@@ -6,14 +6,15 @@
 use std::hash::{BuildHasher, RandomState};
 
 use super::arguments::{either, integer, syntax_error};
-use crate::acl::Principal;
-use crate::catalog::TrackingVerb;
+use crate::acl::{Denial, Principal};
+use crate::catalog::{Command, CommandId, TrackingVerb};
 use crate::client::edit::{Edit, FILLER, WITHHELD, without_quoted_prefixes};
 use crate::client::forward::Exchange;
 use crate::client::gateway::Env;
 use crate::client::job::Job;
 use crate::client::plan::{Answer, Plan, accepted};
 use crate::client::prerequisites::Question;
+use crate::client::record;
 use crate::client::registry::ClientKey;
 use crate::client::state::Modes;
 use crate::client::view::View;
@@ -73,10 +74,15 @@ fn target(id: i64, user: &Principal, env: &Env<'_>) -> Option<ClientKey> {
     (is_own || !user.is_confined()).then_some(target.key)
 }
 
-pub(super) fn plan(verb: TrackingVerb, request: Request<'_>, view: &mut View<'_>) -> Answer<Plan> {
+pub(super) fn plan(
+    verb: TrackingVerb,
+    command: &Command,
+    request: Request<'_>,
+    view: &mut View<'_>,
+) -> Answer<Plan> {
     let forward = || Plan::forward(request).on_own(Exchange::Prompt);
     Ok(match verb {
-        TrackingVerb::Switch => switch(Switch::parse(request)?, view)?,
+        TrackingVerb::Switch => switch(command, request, view)?,
         TrackingVerb::GetRedir => {
             Plan::local().then(|run| Ok(Value::Integer(run.client.details.lock().redirect_id())))
         }
@@ -94,7 +100,17 @@ pub(super) fn plan(verb: TrackingVerb, request: Request<'_>, view: &mut View<'_>
     })
 }
 
-fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
+fn refuse(id: CommandId, denial: Denial) -> Plan {
+    Plan::local().then(move |run| {
+        let command = run.env.policy.catalog().command(id);
+        let attempt = (command, run.request, run.state.link.db);
+        record::refusal(run.client, &denial, false, attempt, run.env);
+        Ok(Value::Error(denial.error()))
+    })
+}
+
+fn switch(command: &Command, request: Request<'_>, view: &mut View<'_>) -> Answer<Plan> {
+    let switch = Switch::parse(request)?;
     let Switch {
         is_on,
         is_broadcast,
@@ -106,11 +122,11 @@ fn switch(switch: Switch<'_>, view: &mut View<'_>) -> Answer<Plan> {
     }
     let user = view.principal.as_ref();
     let databases = view.env.gateway.databases();
-    if is_on && is_broadcast && !user.is_some_and(|user| user.sees_databases_alike(databases)) {
-        return Err(Value::error(
-            "NOPERM BCAST tells of keys in every database, and this user may not read the same \
-             keys in all of them",
-        ));
+    if is_on && is_broadcast {
+        let user = user.ok_or_else(|| Value::error("NOAUTH Authentication required."))?;
+        if let Err(denial) = user.decide_broadcast(command, request, databases) {
+            return Ok(refuse(command.id, denial));
+        }
     }
     let mut call: Vec<Vec<u8>> = vec!["CLIENT".into(), "TRACKING".into()];
     call.push(if is_on { "ON" } else { "OFF" }.into());

@@ -1,7 +1,7 @@
 //! What is going on: counters, clients and recent denials.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::UNIX_EPOCH;
+use std::time::{Instant, SystemTime};
 
 use axum::Json;
 use bstr::ByteSlice;
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, BulkAnswer, MAX_LISTED, Parameters};
 use crate::acl::Reason;
-use crate::audit::{LogEntry, Standing, UserStats, printable};
+use crate::audit::{LogEntry, Standing, UserStats, printable, unix_millis};
 use crate::http::caller::Caller;
 use crate::store;
 
@@ -38,8 +38,9 @@ struct NamedCounters {
     counters: Counters,
 }
 
+/// One user's figures, or a sum of them.
 #[derive(Serialize)]
-struct Counters {
+pub(super) struct Counters {
     clients: u64,
     allowed: u64,
     denied: u64,
@@ -57,15 +58,15 @@ pub(super) async fn stats(caller: Caller, query: Parameters<Filter>) -> BulkAnsw
     let collect = move || {
         let (stats, search) = (&caller.context().audit.stats, search.unwrap_or_default());
         let (totals, mut users) = (UserStats::default(), Vec::new());
-        for (name, user) in stats.users.all() {
-            totals.add(&user);
+        for (name, user) in stats.users.snapshot().iter() {
+            totals.add(user);
             if users.len() < most && name.contains_str(&search) {
-                let (name, counters) = (printable(&name), counters(&user));
+                let (name, counters) = (printable(name), counters(user));
                 users.push(NamedCounters { name, counters });
             }
         }
         Ok(Activity {
-            time: now_millis(),
+            time: unix_millis(SystemTime::now()),
             ready: (caller.context().ready)(),
             clients: stats.clients.load(Relaxed),
             failed_logins: stats.all_denied.get(Reason::Auth),
@@ -89,15 +90,14 @@ fn describe_standing(standing: &Standing) -> Option<Value> {
     }))
 }
 
-fn counters(user: &UserStats) -> Counters {
-    let failed_logins = user.denied.get(Reason::Auth);
-    let denied = user.denied.total().saturating_sub(failed_logins);
+pub(super) fn counters(user: &UserStats) -> Counters {
+    let denied_requests = user.denied_requests.load(Relaxed);
     Counters {
         clients: user.clients.load(Relaxed),
-        allowed: user.requests.load(Relaxed).saturating_sub(denied),
-        denied,
+        allowed: user.requests.load(Relaxed).saturating_sub(denied_requests),
+        denied: user.denials(),
         shadow_denied: user.shadowed.total(),
-        failed_logins,
+        failed_logins: user.denied.get(Reason::Auth),
     }
 }
 
@@ -108,13 +108,13 @@ pub(super) async fn clients(caller: Caller) -> BulkAnswer {
 }
 
 fn newest_clients(caller: &Caller) -> Value {
-    let mut clients = (caller.context().registry).summaries(std::time::Instant::now());
-    clients.sort_unstable_by_key(|client| std::cmp::Reverse(client.id));
-    let newest = clients.iter().take(MAX_LISTED).map(|client| {
+    let registry = &caller.context().registry;
+    let (total, newest) = registry.summaries(caller.namespace(), MAX_LISTED, Instant::now());
+    let newest = newest.iter().map(|client| {
         json!({
             "id": client.id,
             "address": client.address,
-            "name": client.name,
+            "name": client.name.to_str_lossy(),
             "user": client.user.as_deref().map(printable),
             "namespace": client.namespace.as_ref().map(ToString::to_string),
             "db": client.db,
@@ -123,7 +123,7 @@ fn newest_clients(caller: &Caller) -> Value {
         })
     });
     let newest: Vec<_> = newest.collect();
-    json!({ "total": clients.len(), "clients": newest })
+    json!({ "total": total, "clients": newest })
 }
 
 pub(super) async fn denials(caller: Caller) -> Answer {
@@ -137,17 +137,15 @@ pub(super) fn describe_denial(entry: &LogEntry) -> Value {
     json!({
         "id": entry.id,
         "count": entry.count,
-        "age_seconds": now_millis().saturating_sub(entry.updated) / 1000,
+        "age_seconds": unix_millis(SystemTime::now()).saturating_sub(entry.updated) / 1000,
         "user": printable(&entry.user),
         "address": entry.address,
         "command": entry.command.to_str_lossy(),
         "reason": entry.reason.as_str(),
         "context": entry.context.as_str(),
         "object": printable(&entry.object),
+        "refused": entry.refused.kind.as_str(),
+        "refused_name": entry.refused.name.as_deref().map(printable),
         "shadow": entry.shadow,
     })
-}
-
-fn now_millis() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

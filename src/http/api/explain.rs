@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use axum::Json;
 use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
 use axum::http::StatusCode;
 use bstr::ByteSlice;
 use serde::Deserialize;
@@ -59,13 +60,10 @@ pub(super) async fn request(caller: Caller, body: Body<Question>) -> Answer {
 }
 
 /// The entry of `ACL LOG`, and what the policy now in force makes of its request.
-pub(super) async fn denial(caller: Caller, Path(id): Path<String>) -> Answer {
+pub(super) async fn denial(caller: Caller, id: Result<Path<u64>, PathRejection>) -> Answer {
     caller.require(super::DENIALS)?;
     caller.require(super::EXPLAIN)?;
-    let entry = id
-        .parse()
-        .ok()
-        .and_then(|id| caller.context().audit.log.entry(id));
+    let entry = id.ok().and_then(|id| caller.context().audit.log.entry(*id));
     let gone = || {
         Failure::new(
             StatusCode::NOT_FOUND,

@@ -3,6 +3,7 @@
 mod activity;
 mod editor;
 mod explain;
+mod namespaces;
 mod session;
 mod users;
 
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use axum::extract::rejection::{JsonRejection, QueryRejection};
 use axum::extract::{DefaultBodyLimit, Query};
+use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bstr::ByteVec;
@@ -17,6 +19,7 @@ use bstr::ByteVec;
 use super::caller::Needs;
 use super::{Failure, Site};
 use crate::acl::Policy;
+use crate::audit::printable;
 
 const USERS: Needs = &["ACL LIST"];
 const ROLES: Needs = &["ACL ROLES", "ACL GETROLE role"];
@@ -60,6 +63,7 @@ pub(super) fn routes(max_policy_size: usize) -> Router<Arc<Site>> {
         .route("/logout", post(session::log_out))
         .route("/session", get(session::describe))
         .route("/users", get(users::users))
+        .route("/namespaces", get(namespaces::list))
         .route("/roles", get(users::roles))
         .route("/suggestion", get(users::suggestion))
         .route("/stats", get(activity::stats))
@@ -69,12 +73,20 @@ pub(super) fn routes(max_policy_size: usize) -> Router<Arc<Site>> {
         .route("/explain", post(explain::request))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .merge(editor)
+        .method_not_allowed_fallback(async || {
+            Failure::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "This path takes another method.",
+            )
+        })
 }
 
-/// Takes a user's name as it is, or as responses escape it.
+/// Takes a user's name as responses escape it, or else as it is.
 fn user_named(policy: &Policy, name: &str) -> Vec<u8> {
-    if policy.has_user(name.as_bytes()) {
-        return name.into();
+    let unescaped = Vec::unescape_bytes(name);
+    let is_escaped = printable(&unescaped) == name && policy.has_user(&unescaped);
+    match is_escaped || !policy.has_user(name.as_bytes()) {
+        true => unescaped,
+        false => name.into(),
     }
-    Vec::unescape_bytes(name)
 }

@@ -82,20 +82,22 @@ async fn list(
     let bulk = caller.bulk();
     let list = move || {
         let mut names = names(&caller.policy).filter(|name| name.contains_str(&search));
-        let entry = |name: Vec<u8>| {
-            let mut fields = to_json(&describe(&caller.policy, &name)?);
-            let fields = fields.as_object_mut()?;
-            fields.insert("name".into(), printable(&name).into());
-            // Only their number: hashes are secrets.
-            if let Some(hashes) = fields.get_mut("passwords") {
-                *hashes = hashes.as_array().map_or(0, Vec::len).into();
-            }
-            Some(std::mem::take(fields))
-        };
+        let entry = |name: Vec<u8>| Some(holder(&name, &describe(&caller.policy, &name)?));
         let listed: Vec<_> = names.by_ref().take(MAX_LISTED).filter_map(entry).collect();
         Ok(json!({ "total": listed.len() + names.count(), kind: listed }))
     };
     bulk.json(None, list).await
+}
+
+/// A user or a role, from the fields that `ACL GETUSER` or `GETROLE` gives.
+pub(super) fn holder(name: &[u8], fields: &Value) -> JsonValue {
+    let mut fields = to_json(fields);
+    fields["name"] = printable(name).into();
+    // Only their number: hashes are secrets.
+    if let Some(hashes) = fields.get_mut("passwords") {
+        *hashes = hashes.as_array().map_or(0, Vec::len).into();
+    }
+    fields
 }
 
 fn to_json(value: &Value) -> JsonValue {

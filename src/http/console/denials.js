@@ -6,6 +6,9 @@ import { verdict } from "./explain.js";
 
 const TITLES = ["When", "User", "Command", "Refused", "From", "#Times", ""];
 
+const refused = ({ refused: kind, refused_name: name }) =>
+  name === null ? kind : [h("span.quiet", `${kind} `), h("code", name)];
+
 export function denialsPage({ may }) {
   let opened;
 
@@ -42,8 +45,6 @@ export function denialsPage({ may }) {
 
   function rows(denial) {
     const open = opened?.id === denial.id;
-    const kind = denial.reason === "auth" ? "login" : denial.reason;
-    const namesObject = !["auth", "command"].includes(denial.reason);
     return [
       h(
         open ? "tr.opens.open" : "tr.opens",
@@ -51,7 +52,7 @@ export function denialsPage({ may }) {
         h("td.quiet.short", `${duration(denial.age_seconds)} ago`),
         h("td", h("span.name", denial.user), denial.shadow && badge("shadow", "warn")),
         h("td", h("code", denial.command), denial.context !== "toplevel" && badge(denial.context)),
-        h("td.wide", h("span.quiet", `${kind} `), namesObject && h("code", denial.object)),
+        h("td.wide", refused(denial)),
         h("td.short", h("code", denial.address)),
         h("td.number", number(denial.count)),
         h("td.number", h("button.link", { ariaExpanded: String(open) }, open ? "Close" : "Why?")),

@@ -1,33 +1,38 @@
-// Users and roles with their rights, and how busy each user is.
+// Users by namespace and roles, with their rights, and how busy each user is.
 
+import { plot, rateMeter } from "./activity.js";
 import { get } from "./api.js";
-import { badge, cutShort, empty, fill, h, heading, live, notice, number, table } from "./dom.js";
+import { cutShort, empty, fill, h, heading, live, notice, number, table } from "./dom.js";
+import { flags, rights } from "./rights.js";
 import { suggestionView } from "./suggestion.js";
 
-const COUNTERS = ["allowed", "denied", "shadow_denied"];
-const FLAG_TONES = { off: "bad", nopass: "warn", shadow: "warn", learn: "info", jwt: "plain" };
-/** The fields that have a place of their own. Any other is listed by its name. */
-const ORDINARY = [
-  "name",
-  "flags",
-  "namespace",
-  "passwords",
-  "commands",
-  "keys",
-  "channels",
-  "databases",
-  "selectors",
-  "users",
+const TYPING_PAUSE_MS = 200;
+const ORDERS = { name: "By name", requests: "Most requests first", denied: "Most denials first" };
+const RATES = [
+  ["Allowed/s", "allowed", "plain"],
+  ["Denied/s", "denied", "bad"],
+  ["Would deny/s", "shadow_denied", "warn"],
 ];
+const ACTIVITY_TITLES = ["Last 5 minutes", "#Clients", ...RATES.map(([title]) => `#${title}`)];
+/** No user's name holds a space, so this gives the totals alone. */
+const TOTALS = "stats?search=%20";
 
 export function usersPage({ may }) {
   const search = h("input", {
     type: "search",
-    placeholder: "Filter by name",
+    placeholder: "User or namespace",
     ariaLabel: "Filter by name",
   });
+  const order = h(
+    "select",
+    { ariaLabel: "Order" },
+    Object.entries(ORDERS).map(([value, title]) => h("option", { value }, title)),
+  );
   const suggestion = h("div");
-  const meter = rateMeter();
+  const [rowMeter, totalMeter] = [rateMeter(), rateMeter()];
+  /** The one namespace that is shown, "" for the users without one, or undefined for all. */
+  let only;
+  let typing;
 
   async function suggest(user) {
     try {
@@ -40,10 +45,16 @@ export function usersPage({ may }) {
     suggestion.scrollIntoView({ block: "start" });
   }
 
-  function userRow(user, activity) {
-    const { clients = 0, rates = {} } = activity?.users.get(user.name) ?? {};
+  function showOnly(namespace, title) {
+    const onclick = () => {
+      only = namespace;
+      listing.refresh();
+    };
+    return h("button.link", { onclick }, title);
+  }
+
+  function userRow(user, figures) {
     const learns = may.suggest && user.flags.includes("learn");
-    const figure = (value, tone) => h(`td.number.${value ? tone : "quiet"}`, number(value ?? 0));
     return h(
       "tr",
       h("td.subject", h("span.name", user.name), flags(user)),
@@ -52,37 +63,60 @@ export function usersPage({ may }) {
         rights(user),
         learns && h("button.link", { onclick: () => suggest(user.name) }, "Suggest rules"),
       ),
-      activity && [
-        figure(clients, "plain"),
-        figure(rates.allowed, "plain"),
-        figure(rates.denied, "bad"),
-        figure(rates.shadow_denied, "warn"),
-      ],
+      figures,
     );
   }
 
-  const listing = live(async () => {
-    const query = new URLSearchParams({ search: search.value });
-    const [{ users, total }, roles, stats] = await Promise.all([
-      get(`users?${query}`),
-      may.roles && get(`roles?${query}`),
-      may.stats && get(`stats?${query}`),
+  function groupRow({ name, total, users }, figures) {
+    const shown = users.length < total ? `${number(users.length)} of ` : "";
+    return h(
+      "tr.group",
+      h(
+        "td.subject",
+        { colSpan: 2 },
+        name === null ? h("strong", "No namespace") : ["Namespace ", h("span.name", name)],
+        h("span.quiet", `${shown}${number(total)} ${total === 1 ? "user" : "users"}`),
+        only === undefined && showOnly(name ?? "", "Show only this"),
+      ),
+      figures,
+    );
+  }
+
+  function usersTable({ time, step_seconds, namespaces }, filter) {
+    // A namespace's figures are the sum of those of its users who pass the filter.
+    const groupKey = ({ name, total }) => `${name ?? ""} ${total} ${filter}`;
+    const counters = namespaces.flatMap((group) => [
+      [groupKey(group), group.activity],
+      ...group.users.map((user) => [user.name, user.activity]),
     ]);
-    const activity = stats ? meter({ ...stats, search: query.get("search") }) : undefined;
-    const titles = [
-      "User",
-      "Rights",
-      ...(stats ? ["#Clients", "#Allowed/s", "#Denied/s", "#Would deny/s"] : []),
-    ];
+    const rates = rowMeter(time, new Map(counters));
+    const figures = ({ activity }, key) =>
+      activity && activityCells(activity, rates.get(key), step_seconds);
+    const isGrouped = only !== undefined || namespaces.some(({ name }) => name !== null);
+    const rows = namespaces.map((group) => [
+      isGrouped && groupRow(group, figures(group, groupKey(group))),
+      group.users.map((user) => userRow(user, figures(user, user.name))),
+    ]);
+    return h("div.users", table(["User", "Rights", ...(may.stats ? ACTIVITY_TITLES : [])], rows));
+  }
+
+  const listing = live(async () => {
+    const filter = search.value;
+    const query = new URLSearchParams({ search: filter, order: order.value, activity: may.stats });
+    if (only !== undefined) query.set("namespace", only);
+    const [page, roles, stats] = await Promise.all([
+      get(`namespaces?${query}`),
+      may.roles && get(`roles?${new URLSearchParams({ search: filter })}`),
+      may.stats && get(TOTALS),
+    ]);
+    const shown = page.namespaces.flatMap((group) => group.users).length;
     return [
-      stats && tiles(stats, activity.totals),
-      users.length
-        ? table(
-            titles,
-            users.map((user) => userRow(user, activity)),
-          )
+      stats && tiles(stats, totalMeter(stats.time, new Map([["", stats.totals]])).get("")),
+      only !== undefined && h("p.back", showOnly(undefined, "Show all namespaces")),
+      shown
+        ? usersTable(page, filter)
         : empty("No user has such a name", "The filter is case-sensitive."),
-      cutShort(users.length, total, "Filter by name to find the others."),
+      cutShort(shown, page.total, "Filter by user or namespace to find the others."),
       roles.total > 0 && [
         h("h2", "Roles"),
         table(["Role", "Rights", "#Users"], roles.roles.map(roleRow)),
@@ -90,11 +124,29 @@ export function usersPage({ may }) {
       ],
     ];
   });
-  search.oninput = listing.refresh;
+  search.oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(listing.refresh, TYPING_PAUSE_MS);
+  };
+  order.onchange = listing.refresh;
   return [
-    heading("Users", "Who may do what, and what they are doing now.", search),
+    heading(
+      "Users",
+      "Who may do what, and what they are doing now.",
+      h("div.buttons", may.stats && order, search),
+    ),
     suggestion,
     listing,
+  ];
+}
+
+function activityCells({ clients, recent }, rates, stepSeconds) {
+  const figure = (title, value, tone) =>
+    h(`td.number.${value ? tone : "quiet"}`, { title }, value === undefined ? "–" : number(value));
+  return [
+    h("td.short.recent", plot(recent, stepSeconds)),
+    figure("Clients", clients, "plain"),
+    RATES.map(([title, counter, tone]) => figure(title, rates?.[counter], tone)),
   ];
 }
 
@@ -105,32 +157,6 @@ const roleRow = (role) =>
     h("td.wide", rights(role)),
     h("td.number", number(role.users)),
   );
-
-/** Turns each reading of the counters into rates, against one that is at least a second older. */
-function rateMeter() {
-  let readings = [];
-  return (stats) => {
-    const base = readings.findLast(({ time }) => stats.time - time >= 1000);
-    readings = [...readings.filter(({ time }) => !base || time >= base.time), stats];
-    const before = new Map(base?.users.map((user) => [user.name, user]));
-    const ratesOf = (now, earlier) => {
-      const rates = {};
-      for (const counter of base ? COUNTERS : []) {
-        const growth = Math.max(0, now[counter] - (earlier?.[counter] ?? 0));
-        rates[counter] = (growth * 1000) / (stats.time - base.time);
-      }
-      return rates;
-    };
-    // A user that another filter left out of the earlier reading has not started from zero.
-    const isAlike = base?.search === stats.search;
-    const users = new Map();
-    for (const user of stats.users) {
-      const earlier = before.get(user.name) ?? (isAlike ? undefined : user);
-      users.set(user.name, { clients: user.clients, rates: ratesOf(user, earlier) });
-    }
-    return { users, totals: base && ratesOf(stats.totals, base.totals) };
-  };
-}
 
 function tiles(stats, totals) {
   const tile = (label, value, tone = "plain") =>
@@ -152,31 +178,3 @@ function tiles(stats, totals) {
     ],
   );
 }
-
-const flags = (user) => [
-  ...(user.namespace ? [badge(`namespace ${user.namespace}`, "info")] : []),
-  ...user.flags.filter((flag) => flag in FLAG_TONES).map((flag) => badge(flag, FLAG_TONES[flag])),
-];
-
-function rights(holder) {
-  const words = (value) =>
-    [value]
-      .flat()
-      .flatMap((item) =>
-        typeof item === "object" ? Object.entries(item ?? {}).map((pair) => pair.join("=")) : item,
-      );
-  const extras = Object.entries(holder)
-    .filter(([name]) => !ORDINARY.includes(name))
-    .map(([name, value]) =>
-      h("span.extra", h("span.quiet", `${name} `), h("code", words(value).join(" "))),
-    );
-  const own = grants(holder);
-  const selectors = (holder.selectors ?? []).map((selector) => `(${grants(selector)})`);
-  const lines = [own === "-@all" ? "" : own, ...selectors]
-    .filter(Boolean)
-    .map((line) => h("div", h("code", line)));
-  return lines.length || extras.length ? [lines, h("div", extras)] : h("span.quiet", "None");
-}
-
-const grants = ({ keys, channels, databases, commands }) =>
-  [keys, channels, databases === "alldbs" ? "" : databases, commands].filter(Boolean).join(" ");

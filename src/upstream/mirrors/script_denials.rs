@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
-use crate::acl::Reason;
+use crate::acl::{Reason, Refused, RefusedKind};
 use crate::audit::{Context, Event, Refusal};
 use crate::client::Gateway;
 use crate::upstream::Upstream;
@@ -56,10 +56,12 @@ impl Upstream {
                 rule: "the user's rights, checked by the upstream inside a script",
             },
             reason: denied.reason,
+            refused: &denied.refused(),
             context: Context::Lua,
             client_info,
             shadow: false,
             known_user: gateway.services.policy.load().has_user(user),
+            is_request: false,
             replay: None,
         });
     }
@@ -74,6 +76,17 @@ pub(in crate::upstream) struct Denied {
 }
 
 impl Denied {
+    fn refused(&self) -> Refused {
+        let kind = match self.reason {
+            Reason::Key => RefusedKind::Key,
+            Reason::Channel => RefusedKind::Channel,
+            Reason::Database if self.object.iter().all(u8::is_ascii_digit) => RefusedKind::Database,
+            // Where no argument names the database, the upstream names only the command.
+            Reason::Auth | Reason::Command | Reason::Database => RefusedKind::Command,
+        };
+        kind.named(self.object.clone())
+    }
+
     fn read(entry: &OwnedFrame) -> Option<(Self, i64)> {
         let OwnedFrame::Integer(count) = field(entry, "count")? else {
             return None;

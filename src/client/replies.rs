@@ -228,7 +228,7 @@ impl Replies {
 
     /// Forgets the start of a reply that will not be finished. False if the client has got it.
     pub fn drop_partial(&mut self) -> bool {
-        self.partial.clear();
+        self.partial = Vec::new();
         !self.is_mid_reply
     }
 
@@ -302,5 +302,24 @@ impl Replies {
     pub fn shrink(&mut self) {
         self.output.shrink();
         self.queue.shrink_to_fit();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::audit::Audit;
+    use crate::memory::Budget;
+
+    #[test]
+    fn a_reply_that_is_lost_halfway_leaves_no_memory_behind() {
+        let budget = Budget::new(1 << 30, Arc::new(Audit::new(1, None)));
+        let mut replies = Replies::new(budget.open_account());
+        replies.expect_for_procedure();
+        replies.receive(&[b'x'; 100_000], false);
+        assert!(replies.footprint() >= 100_000 && replies.drop_partial());
+        assert!(replies.footprint() < 1000);
     }
 }

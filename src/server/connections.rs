@@ -74,8 +74,9 @@ impl Connection {
             }
             let mut context = Context::from_waker(&self.waker);
             let mut fresh = ReadBuf::new(scratch);
+            let mut limited = (&mut self.stream).take(fresh.capacity() as u64);
             let in_place = (self.session)
-                .read_in_place(|room| pin!(self.stream.read_buf(room)).poll(&mut context));
+                .read_in_place(|room| pin!(limited.read_buf(room)).poll(&mut context));
             let read = in_place.unwrap_or_else(|| {
                 let read = Pin::new(&mut self.stream).poll_read(&mut context, &mut fresh);
                 read.map_ok(|()| fresh.filled().len())
@@ -114,6 +115,13 @@ impl Connection {
                 .poll_flush(&mut context)
                 .is_pending();
         }
+    }
+
+    /// Gives back the memory of buffers that are not in use.
+    pub fn shrink(&mut self) {
+        self.session.shrink();
+        self.route.shrink();
+        self.settle();
     }
 
     /// Counts the memory that it really holds.
@@ -236,9 +244,7 @@ impl Connections {
             };
             let is_busy = client.activity == Activity::Fresh;
             if !is_busy || client.session.account().held() > LARGE_BUFFERS {
-                client.session.shrink();
-                client.route.shrink();
-                client.settle();
+                client.shrink();
             }
             client.activity = if is_busy {
                 Activity::Quiet

@@ -26,8 +26,7 @@ pub(super) fn candidates<'a>(
     let mut found: Vec<_> = newcomers.collect();
     for (slot, client) in &mut clients.slab {
         if client.session.account().counts() {
-            client.session.shrink();
-            client.settle();
+            client.shrink();
             let victim = match client.session.asks_to_be_spared() {
                 true => Victim::Spared(slot as u32),
                 false => Victim::Client(slot as u32),

@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
-use super::accept::{accept, affordable_clients};
+use super::accept::accept;
 use super::shared::Shared;
 use super::{Config, Failure};
 use crate::http;
@@ -36,7 +36,6 @@ impl Listening {
         shared: &Arc<Shared>,
         workers: &[Handle],
     ) -> Result<Self, Failure> {
-        let max_clients = affordable_clients(config.max_clients);
         let sockets = Sockets::open(&config.listen, inherited, tls.is_some()).await?;
         let stop = watch::Sender::new(None);
         let (mut clients, mut http) = (JoinSet::new(), JoinSet::new());
@@ -47,7 +46,7 @@ impl Listening {
             let audit = shared.gateway.services.audit.clone();
             clients.spawn(accept(
                 listener,
-                max_clients,
+                config.max_clients,
                 audit,
                 shared.mailboxes.clone(),
             ));

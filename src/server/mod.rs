@@ -1,7 +1,7 @@
 //! Listeners, workers and shutdown.
 //!
-//! The main thread accepts connections and runs everything in the background. Each worker thread
-//! serves its share of the clients over its own links to the upstream.
+//! The main thread serves HTTP and runs everything in the background. The workers' threads accept
+//! clients, and each serves its share of them over its own links to the upstream.
 
 mod accept;
 mod allocator;

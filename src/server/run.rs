@@ -9,6 +9,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
 
+use super::accept::affordable_clients;
 use super::listening::Listening;
 use super::mail::{Mail, Mailboxes};
 use super::shared::{Shared, assemble, supervise};
@@ -55,6 +56,7 @@ async fn serve(mut config: Config, inherited: Inherited) -> Result<(), Failure> 
     super::allocator::fit_to(config.max_client_memory / config.workers as u64);
     let (mailboxes, receivers) = Mailboxes::new(config.workers);
     let (shared, survey) = assemble(&config, audit, tokens, mailboxes).await?;
+    config.max_clients = affordable_clients(config.max_clients);
     let (mut workers, mut runtimes) = (JoinSet::new(), Vec::new());
     for (index, mailbox) in receivers.into_iter().enumerate() {
         let (runtime, stopped) = start_worker(index as u32, shared.clone(), mailbox)?;

@@ -1,5 +1,5 @@
 //! A worker's event loop. In each turn it reads all that is ready, makes one write to each
-//! link, and one to each client that has replies.
+//! link, and one to each client that has replies. Only large values do not wait for that.
 
 use std::collections::BTreeSet;
 use std::future::poll_fn;

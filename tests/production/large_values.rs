@@ -92,3 +92,14 @@ fn a_large_reply_that_is_skipped_or_edited_is_not_written_through() {
     assert!(client.read() == Reply::Array(vec![Reply::Bulk("queue".into()), elements]));
     client.is("PING", "PONG");
 }
+
+#[test]
+fn large_requests_that_wait_their_turn_do_not_add_up_to_the_limit() {
+    let (_server, proxy) = stack_with(Kind::Valkey91, "--client-query-buffer-limit 1500kb");
+    let (mut client, value) = (proxy.client(), "v".repeat(1100 << 10));
+    let pair = [encode("SET small v"), encode(["SET", "large", &value])];
+    client.write(pair.concat().repeat(10));
+    for _ in 0..20 {
+        assert_eq!(client.read().to_string(), "OK");
+    }
+}

@@ -130,8 +130,10 @@ impl Session {
         let (mut permits, mut size) = (SmallVec::<[_; FEW_COMMANDS]>::new(), 0);
         for (command, request) in transaction.requests(env.policy.catalog()) {
             size += request.bytes().len();
-            let is_plain = commands::plain_relay(command, request, user, db, true)
-                == Some(Relay::Stateless)
+            // A larger one has to borrow the memory of its copy.
+            let is_plain = size <= BULK_BYTES
+                && commands::plain_relay(command, request, user, db, true)
+                    == Some(Relay::Stateless)
                 && Edit::of_relay(command, user).is_none();
             let permit = is_plain.then(|| user.decide(command, request, db))?.ok();
             permits.push((permit.filter(|one| one.mirror().is_none())?, command));
@@ -140,8 +142,6 @@ impl Session {
             .map(|(permit, command)| Call::permitted(permit, command))
             .collect();
         let lane = match self.state.watched {
-            // A larger one has to borrow the memory of its copy.
-            _ if size > BULK_BYTES => return None,
             0 => self.usual_lane(false, size),
             _ => Lane::Own,
         };

@@ -74,7 +74,10 @@ fn every_kind_of_denial_says_what_was_refused() {
     let group = root
         .call("ACL DRYRUN guarded XGROUP DESTROY s staff")
         .text();
-    assert!(group.ends_with("the 'staff' consumer group"), "{group}");
+    assert!(
+        group.ends_with("the 'staff' consumer group of the 's' key"),
+        "{group}"
+    );
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::refused::{Refused, RefusedKind};
 use super::script::Script;
 use crate::acl::Name;
 use crate::acl::rules::Guard;
-use crate::catalog::{ChannelKind, Command, Reach, Verb};
+use crate::catalog::{ChannelKind, Command, Reach, Touch, Verb};
 use crate::resp::Request;
 
 /// The deciding rule, where it is the user's grants that fall short.
@@ -95,7 +95,11 @@ impl Denial {
         let (reason, object, wording) = match failure {
             Failure::Command => (Reason::Command, name, Wording::Usual(name.into())),
             Failure::Database(index, _) => usual(Reason::Database, index),
-            Failure::Key(index) | Failure::ConsumerGroup(index) => usual(Reason::Key, index),
+            Failure::Key(index) => usual(Reason::Key, index),
+            Failure::ConsumerGroup(index) => {
+                let (reason, _, stream) = usual(Reason::Key, first_key(command, request));
+                (reason, argument(request, index), stream)
+            }
             Failure::Channel(index) => usual(Reason::Channel, index),
             Failure::Malformed(error) => (Reason::Key, name, Wording::Malformed(error)),
             Failure::EveryKey(0) if command.reach == Reach::Script => {
@@ -183,9 +187,13 @@ impl Denial {
             (Wording::Because(cause), _) => {
                 &[b"run the '", &self.object, b"' command: ", cause.as_bytes()]
             }
-            (Wording::Usual(_), _) if self.refused.kind == RefusedKind::ConsumerGroup => {
-                &[b"access the '", &self.object, b"' consumer group"]
-            }
+            (Wording::Usual(key), _) if self.refused.kind == RefusedKind::ConsumerGroup => &[
+                b"access the '",
+                &self.object,
+                b"' consumer group of the '",
+                key,
+                b"' key",
+            ],
             (Wording::Usual(key), Reason::Key) => &[b"access the '", key, b"' key"],
             (Wording::Usual(name), Reason::Channel) => &[b"access the '", name, b"' channel"],
             (Wording::Usual(db), Reason::Database) => &[b"access database ", db],
@@ -222,6 +230,14 @@ impl Denial {
 fn argument(request: Request<'_>, index: usize) -> &[u8] {
     let argument = request.arg(index);
     argument.get(..LONGEST_OBJECT).unwrap_or(argument)
+}
+
+fn first_key(command: &Command, request: Request<'_>) -> usize {
+    let mut first = None;
+    let _ = command.touches(request, |index, touch| {
+        first = first.or(matches!(touch, Touch::Key(_)).then_some(index));
+    });
+    first.unwrap_or(0)
 }
 
 fn refused_by(failure: Failure, command: &Command, request: Request<'_>) -> Refused {

@@ -5,8 +5,13 @@ mod made;
 
 use std::fs;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use made::{Trait::*, *};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, SupportedProtocolVersion};
 
 use crate::support::*;
 
@@ -228,31 +233,67 @@ fn only_what_may_issue_for_redis_may_issue_for_the_proxy() {
 
 #[test]
 fn a_version_1_certificate_is_worthless_without_its_key() {
-    use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-    use rustls::sign::{CertifiedKey, SingleCertAndKey};
-    use std::sync::Arc;
-
     let (server, root) = (Server::start(Kind::Valkey91), root());
     let (served, shown) = (make(&[], Some(&root)), make(&[Version1], Some(&root)));
     let proxy = listening(Proxy::to(&server.address()), &served, &root).start();
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let read = |made: &Made| CertificateDer::from_pem_file(&made.files.cert_file).unwrap();
     for version in rustls::ALL_VERSIONS {
         for (holder, is_admitted) in [(&shown, true), (&served, false)] {
-            let key = PrivateKeyDer::from_pem_file(&holder.files.key_file).unwrap();
-            let key = provider.key_provider.load_private_key(key).unwrap();
-            let identity = SingleCertAndKey::from(CertifiedKey::new(vec![read(&shown)], key));
-            let mut roots = rustls::RootCertStore::empty();
-            roots.add(read(&root)).unwrap();
-            let config = rustls::ClientConfig::builder_with_provider(provider.clone())
-                .with_protocol_versions(&[version])
-                .unwrap()
-                .with_root_certificates(roots)
-                .with_client_cert_resolver(Arc::new(identity));
-            let reply = proxy.client().tls(Arc::new(config)).try_call("PING");
+            let config = client_config(version, (&shown, holder), &root);
+            let reply = proxy.client().tls(config).try_call("PING");
             assert_eq!(reply.is_ok(), is_admitted, "{version:?}: {reply:?}");
         }
     }
+}
+
+/// Shows one's certificate, and signs with the other's key. It resumes its sessions.
+fn client_config(
+    version: &'static SupportedProtocolVersion,
+    (shown, holder): (&Made, &Made),
+    trusted: &Made,
+) -> Arc<ClientConfig> {
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let read = |made: &Made| CertificateDer::from_pem_file(&made.files.cert_file).unwrap();
+    let key = PrivateKeyDer::from_pem_file(&holder.files.key_file).unwrap();
+    let key = provider.key_provider.load_private_key(key).unwrap();
+    let identity = SingleCertAndKey::from(CertifiedKey::new(vec![read(shown)], key));
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(read(trusted)).unwrap();
+    let builder = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[version])
+        .unwrap()
+        .with_root_certificates(roots);
+    Arc::new(builder.with_client_cert_resolver(Arc::new(identity)))
+}
+
+#[test]
+fn no_session_is_resumed_after_its_certificate_has_expired() {
+    let (server, upstream) = (Server::start(Kind::Valkey91), Upstream::start(""));
+    let now = || UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let (root, end) = (root(), now() + 5);
+    let (served, brief) = (make(&[], Some(&root)), make(&[Until(end)], Some(&root)));
+    let brief_root = make(&[MarkedCa, Until(end)], None);
+    let below_it = make(&[], Some(&brief_root));
+    let mut clients = Vec::new();
+    for (shown, trusted) in [(&brief, &root), (&below_it, &brief_root)] {
+        let proxy = listening(Proxy::to(&server.address()), &served, trusted).start();
+        let configs = (rustls::ALL_VERSIONS.iter())
+            .map(|version| client_config(version, (shown, shown), &root));
+        clients.push((proxy, Vec::from_iter(configs)));
+    }
+    let dialling = upstream.show(&brief, &root).flag("spare-connections", "0");
+    let dialling = dialling.start();
+    let successes = || {
+        let mut all = vec![!dialling.client().call("WATCH k").is_error()];
+        for (proxy, configs) in &clients {
+            let ping =
+                |config: &Arc<ClientConfig>| proxy.client().tls(config.clone()).try_call("PING");
+            all.extend(configs.iter().map(|config| ping(config).is_ok()));
+        }
+        all
+    };
+    assert!(successes() == [true; 5] || now() > end);
+    eventually("the certificates have expired", || now() > end);
+    assert_eq!(successes(), [false; 5]);
 }
 
 #[test]

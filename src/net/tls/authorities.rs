@@ -9,6 +9,7 @@
 //! may issue certificates. That is asked here too.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::{CertificateError, Error, RootCertStore};
@@ -35,6 +36,9 @@ pub(super) struct Authorities {
     pub signatures: Signatures,
     /// In the order of `roots`. Empty for the system's.
     own: Vec<CertificateDer<'static>>,
+    own_expiries: Vec<i64>,
+    /// The earliest of all that the verdicts since `has_verdict_lapsed` may rest on.
+    first_expiry: AtomicI64,
 }
 
 impl Authorities {
@@ -66,8 +70,20 @@ impl Authorities {
         Self {
             roots,
             signatures: Signatures(provider().signature_verification_algorithms),
+            own_expiries: own.iter().filter_map(expiry).collect(),
             own,
+            first_expiry: AtomicI64::new(i64::MAX),
         }
+    }
+
+    /// True once, when a certificate has expired that `verify` has accepted. A session is resumed
+    /// unverified, and each begets the next, so all sessions must then be forgotten.
+    pub fn has_verdict_lapsed(&self) -> bool {
+        let has_lapsed = self.first_expiry.load(Relaxed) < UnixTime::now().as_secs().cast_signed();
+        if has_lapsed {
+            self.first_expiry.store(i64::MAX, Relaxed);
+        }
+        has_lapsed
     }
 
     /// Whether a common name may stand for a host's name. Public authorities do not vouch for
@@ -105,7 +121,13 @@ impl Authorities {
         verdict.or_else(|error| {
             let refusal = objection.take().unwrap_or_else(|| from_webpki(error));
             self.reconsider(refusal, der, holder, now)
-        })
+        })?;
+        let shown = intermediates.iter().chain([der]).filter_map(expiry);
+        let all = shown.chain(self.own_expiries.iter().copied());
+        if let Some(first) = all.filter(|at| *at >= now.as_secs().cast_signed()).min() {
+            self.first_expiry.fetch_min(first, Relaxed);
+        }
+        Ok(())
     }
 
     /// What the web's rules leave out: key usage, and all about the authority at the end.
@@ -167,6 +189,11 @@ impl Authorities {
         check_key_usage(&certificate)?;
         check_extensions(&certificate, holder)
     }
+}
+
+/// In Unix seconds.
+fn expiry(der: &CertificateDer<'_>) -> Option<i64> {
+    Some(parse(der).ok()?.validity().not_after.timestamp())
 }
 
 fn is_self_issued(certificate: &X509Certificate<'_>) -> bool {

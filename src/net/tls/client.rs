@@ -67,6 +67,9 @@ impl Trust {
     fn config(&self, host: &str, names: Vec<String>) -> Result<Arc<ClientConfig>, Error> {
         let key = (host.to_owned(), names);
         let mut configs = self.configs.lock();
+        if self.authorities.has_verdict_lapsed() {
+            configs.clear();
+        }
         if let Some(config) = configs.get(&key) {
             return Ok(config.clone());
         }

@@ -3,10 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ServerSessionMemoryCache, WebPkiClientVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, ServerConfig, SignatureScheme};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -18,6 +19,9 @@ use super::signatures::parse;
 use super::{IdentityFiles, provider};
 use crate::net::files::{Contents, Followed};
 use crate::net::{Files, NamedFile, NetError, Recipe, Stream};
+
+/// As many as rustls keeps by default.
+const KEPT_SESSIONS: usize = 256;
 
 /// Whether clients must show a certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,8 +41,26 @@ pub struct TlsOptions {
     pub user_from_name: bool,
 }
 
+/// What those files hold.
+pub struct Handshakes {
+    config: Mutex<Arc<ServerConfig>>,
+    /// `None` if clients show no certificates.
+    verifier: Option<Arc<ClientVerifier>>,
+}
+
+impl Handshakes {
+    fn config(&self) -> Arc<ServerConfig> {
+        let mut config = self.config.lock();
+        if (self.verifier.as_ref()).is_some_and(|one| one.authorities.has_verdict_lapsed()) {
+            Arc::make_mut(&mut config).session_storage =
+                ServerSessionMemoryCache::new(KEPT_SESSIONS);
+        }
+        config.clone()
+    }
+}
+
 impl Recipe for TlsOptions {
-    type Value = Arc<ServerConfig>;
+    type Value = Handshakes;
     const NAME: &'static str = super::NAME;
     const KEPT: &'static str = super::KEPT;
 
@@ -49,7 +71,7 @@ impl Recipe for TlsOptions {
 
     fn make(&self, contents: &Contents, _: Option<&Self::Value>) -> Result<Self::Value, NetError> {
         let verifier = match (self.client_certificates, &self.authorities) {
-            (ClientCertificates::No, _) => WebPkiClientVerifier::no_client_auth(),
+            (ClientCertificates::No, _) => None,
             (_, None) => {
                 return Err(NetError::Invalid(
                     "client certificates cannot be checked without --tls-ca-cert-file",
@@ -57,18 +79,22 @@ impl Recipe for TlsOptions {
             }
             (wanted, Some(file)) => {
                 let authorities = Authorities::from_file(file, contents)?;
-                Arc::new(ClientVerifier {
+                Some(Arc::new(ClientVerifier {
                     subjects: authorities.roots.subjects(),
                     authorities,
                     is_mandatory: wanted == ClientCertificates::Required,
-                })
+                }))
             }
         };
         let config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_client_cert_verifier(verifier)
+            .with_client_cert_verifier(match &verifier {
+                Some(verifier) => verifier.clone(),
+                None => WebPkiClientVerifier::no_client_auth(),
+            })
             .with_cert_resolver(self.identity.load(contents)?);
-        Ok(Arc::new(config))
+        let config = Mutex::new(Arc::new(config));
+        Ok(Handshakes { config, verifier })
     }
 }
 
@@ -90,7 +116,7 @@ impl ServerTls {
             certificate: Some(&options.identity.certificate),
             name_flag: "",
         };
-        let acceptor = TlsAcceptor::from(Arc::clone(&*self.0.current()));
+        let acceptor = TlsAcceptor::from(self.0.current().config());
         let session = acceptor.accept(socket).await;
         let session = session.map_err(|error| setting.explain(&error).unwrap_or(error))?;
         let chain = session.get_ref().1.peer_certificates();

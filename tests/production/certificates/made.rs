@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use base64::prelude::*;
 use rcgen::*;
@@ -27,6 +28,8 @@ pub enum Trait {
     Named(&'static str),
     Listing(&'static str),
     Expired,
+    /// In Unix seconds.
+    Until(u64),
     OnlyFor(&'static ExtendedKeyUsagePurpose),
     OnlySignsCertificates,
     SignsNoCertificates,
@@ -63,6 +66,7 @@ pub fn make(traits: &[Trait], issuer: Option<&Made>) -> Made {
                 params.subject_alt_names = vec![SanType::DnsName(name.try_into().unwrap())]
             }
             Expired => params.not_after = date_time_ymd(2001, 1, 1),
+            Until(end) => params.not_after = date_time_ymd(1970, 1, 1) + Duration::from_secs(end),
             OnlyFor(purpose) => params.extended_key_usages = vec![purpose.clone()],
             OnlySignsCertificates => params.key_usages = vec![KeyUsagePurpose::KeyCertSign],
             SignsNoCertificates => params.key_usages = vec![KeyUsagePurpose::DigitalSignature],

@@ -2,9 +2,11 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
+use tokio::time::sleep;
 
 use super::error::log_kept;
 use super::fleet::{Fleet, NAME, StoreOptions};
@@ -17,6 +19,9 @@ use crate::acl::{Edit, MirrorDialect, Policy, PolicyCell, Settings};
 use crate::audit::{Actor, Audit};
 use crate::catalog::Catalog;
 use crate::net::Target;
+
+/// What keeps a file from being read can pass while the file stays as it is.
+const READ_RETRY: Duration = Duration::from_millis(500);
 
 /// Where the policy is kept.
 pub struct WriterOptions {
@@ -214,17 +219,22 @@ impl PolicyWriter {
     }
 
     async fn follow_file(self, mut watch: FileWatch) {
+        let mut is_unread = false;
         loop {
-            tokio::select! {
-                () = watch.changed() => {}
-                () = self.nudge.notified() => {}
-            }
+            let is_retry = tokio::select! {
+                () = watch.changed() => false,
+                () = self.nudge.notified() => false,
+                () = sleep(READ_RETRY), if is_unread => true,
+            };
             watch.rested().await;
             let _turn = self.turn.lock().await;
             let mut state = self.state.lock().await;
-            match state.reload(&watch).await {
+            let outcome = state.reload(&watch).await;
+            is_unread = matches!(outcome, Err(StoreError::Read { .. }));
+            match outcome {
                 Ok(false) => {}
                 Ok(true) => state.count_reload(true),
+                Err(_) if is_unread && is_retry => {}
                 Err(error) => {
                     state.count_reload(false);
                     log_kept(&error.to_string());

@@ -73,6 +73,26 @@ fn a_broken_empty_or_missing_file_leaves_the_policy_as_it_was() {
     eventually("the mended file applies", || may_read(&mut ann, "b"));
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_change_applies_although_no_file_could_be_opened_when_it_was_made() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
+    let (_server, proxy) = start(ann_reads("a"));
+    let mut ann = proxy.login("ann", "secret");
+    let pid = Pid::from_raw(proxy.pid().cast_signed());
+    let none_left = Rlimit {
+        current: Some(3),
+        ..getrlimit(Resource::Nofile)
+    };
+    let before = prlimit(pid, Resource::Nofile, none_left).unwrap();
+    proxy.write_policy(ann_reads("b"));
+    proxy.wait_for_log("users.acl: Too many open files");
+    prlimit(pid, Resource::Nofile, before).unwrap();
+    eventually("the file applies", || may_read(&mut ann, "b"));
+    ann.fails("GET a", "NOPERM");
+}
+
 #[test]
 fn a_file_that_is_still_being_written_does_not_apply() {
     let (_server, proxy) = start(ann_reads("a"));

@@ -66,6 +66,17 @@ impl Control {
         reply
     }
 
+    /// For a reply that holds what clients have chosen. Keeps the first `longest` bytes of each
+    /// string, and also returns how many bytes it has left out.
+    pub async fn call_abridged(
+        &mut self,
+        args: &[&[u8]],
+        longest: usize,
+    ) -> Result<(OwnedFrame, usize), NetError> {
+        self.renew_login().await;
+        self.wire.call_abridged(args, longest).await
+    }
+
     /// Several requests in one round trip. Error replies are among the replies.
     pub async fn pipeline<const N: usize>(
         &mut self,

@@ -9,7 +9,7 @@ use redis_protocol::resp2::types::OwnedFrame;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Address, NetError, Stream};
-use crate::resp::{BadReply, Frame, Scanner, write_command};
+use crate::resp::{BadReply, Frame, Scanner, parse_integer, write_bulk, write_command};
 
 /// The decoder recurses. `COMMAND`, the deepest real reply, has eight levels.
 const MAX_DEPTH: usize = 32;
@@ -51,10 +51,25 @@ impl Wire {
     /// An error reply is `Refused`, and only after that error is the connection still usable.
     pub async fn call(&mut self, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
         let reply = self.exchange(args).await;
-        match self.decoded(reply)? {
-            OwnedFrame::Error(message) => Err(NetError::Refused(message)),
-            reply => Ok(reply),
-        }
+        self.answer(reply)
+    }
+
+    /// Like `call`, but keeps only the first `longest` bytes of each string. Also returns how many
+    /// bytes it has left out.
+    pub async fn call_abridged(
+        &mut self,
+        args: &[&[u8]],
+        longest: usize,
+    ) -> Result<(OwnedFrame, usize), NetError> {
+        let mut left_out = 0;
+        let exchange = async {
+            self.send(&[args]).await?;
+            let reply = self.receive_abridged(longest, &mut left_out).await?;
+            self.awaits_reply = false;
+            Ok(reply)
+        };
+        let reply = exchange.await;
+        Ok((self.answer(reply)?, left_out))
     }
 
     /// Error replies are among the replies.
@@ -97,6 +112,13 @@ impl Wire {
         self.stream
     }
 
+    fn answer(&self, reply: io::Result<Vec<u8>>) -> Result<OwnedFrame, NetError> {
+        match self.decoded(reply)? {
+            OwnedFrame::Error(message) => Err(NetError::Refused(message)),
+            reply => Ok(reply),
+        }
+    }
+
     fn decoded(&self, reply: io::Result<Vec<u8>>) -> Result<OwnedFrame, NetError> {
         let frame = reply.and_then(|bytes| decode_reply(&bytes).map_err(io::Error::other));
         frame.map_err(|cause| self.lost(cause))
@@ -115,6 +137,16 @@ impl Wire {
         &mut self,
         requests: [&[&[u8]]; N],
     ) -> io::Result<[Vec<u8>; N]> {
+        self.send(&requests).await?;
+        let mut replies = [const { Vec::new() }; N];
+        for reply in &mut replies {
+            *reply = self.receive(self.timeout).await?;
+        }
+        self.awaits_reply = false;
+        Ok(replies)
+    }
+
+    async fn send(&mut self, requests: &[&[&[u8]]]) -> io::Result<()> {
         if std::mem::replace(&mut self.awaits_reply, true) {
             return Err(io::Error::other("an earlier request was not answered"));
         }
@@ -125,13 +157,7 @@ impl Wire {
         for piece in request.chunks(1 << 16) {
             within(self.timeout, self.stream.write_all(piece)).await?;
         }
-        within(self.timeout, self.stream.flush()).await?;
-        let mut replies = [const { Vec::new() }; N];
-        for reply in &mut replies {
-            *reply = self.receive(self.timeout).await?;
-        }
-        self.awaits_reply = false;
-        Ok(replies)
+        within(self.timeout, self.stream.flush()).await
     }
 
     async fn receive(&mut self, timeout: Duration) -> io::Result<Vec<u8>> {
@@ -143,13 +169,63 @@ impl Wire {
                 let rest = self.input.split_off(std::mem::take(&mut self.scanned));
                 return Ok(std::mem::replace(&mut self.input, rest));
             }
-            if self.input.len() > MAX_REPLY {
-                return Err(io::Error::other("the reply is too long"));
+            self.read_more(0, timeout).await?;
+        }
+    }
+
+    async fn receive_abridged(
+        &mut self,
+        longest: usize,
+        left_out: &mut usize,
+    ) -> io::Result<Vec<u8>> {
+        let (mut reply, mut values) = (Vec::new(), 1_usize);
+        while values > 0 {
+            let Some(end) = memchr::memchr(b'\n', &self.input) else {
+                self.read_more(reply.len(), self.timeout).await?;
+                continue;
+            };
+            let line: Vec<_> = self.input.drain(..=end).collect();
+            let size = parse_integer(line[1..].trim_ascii_end());
+            values -= 1;
+            match (line[0], size.and_then(|size| usize::try_from(size).ok())) {
+                (b'$', Some(size)) => {
+                    let kept = size.min(longest);
+                    while self.input.len() < kept {
+                        self.read_more(reply.len(), self.timeout).await?;
+                    }
+                    write_bulk(&mut reply, &self.input[..kept]);
+                    self.skip(size.saturating_add("\r\n".len())).await?;
+                    *left_out += size - kept;
+                }
+                (b'*', Some(count)) => {
+                    values = values.saturating_add(count);
+                    reply.extend(line);
+                }
+                _ => reply.extend(line),
             }
-            self.input.reserve(READ_SIZE);
-            if within(timeout, self.stream.read_buf(&mut self.input)).await? == 0 {
-                return Err(io::Error::other("the server closed it"));
-            }
+        }
+        Ok(reply)
+    }
+
+    async fn skip(&mut self, mut count: usize) -> io::Result<()> {
+        while count > self.input.len() {
+            count -= self.input.len();
+            self.input.clear();
+            self.read_more(0, self.timeout).await?;
+        }
+        self.input.drain(..count);
+        Ok(())
+    }
+
+    /// `taken` bytes of the reply have left `input`, and are kept.
+    async fn read_more(&mut self, taken: usize, timeout: Duration) -> io::Result<()> {
+        if taken + self.input.len() > MAX_REPLY {
+            return Err(io::Error::other("the reply is too long"));
+        }
+        self.input.reserve(READ_SIZE);
+        match within(timeout, self.stream.read_buf(&mut self.input)).await? {
+            0 => Err(io::Error::other("the server closed it")),
+            _ => Ok(()),
         }
     }
 }
@@ -211,6 +287,19 @@ mod tests {
         server.write_all(b"-ERR no\r\n:7\r\n").await.unwrap();
         let refused = wire.call(&[b"A"]).await;
         assert!(matches!(refused, Err(NetError::Refused(text)) if text == "ERR no"));
+        assert_eq!(wire.call(&[b"B"]).await.unwrap(), OwnedFrame::Integer(7));
+    }
+
+    #[tokio::test]
+    async fn an_abridged_reply_ends_where_the_whole_one_does() {
+        let (mut wire, mut server) = pair();
+        let long = "ab\r\n".repeat(READ_SIZE);
+        let size = long.len();
+        let replies = format!("*3\r\n*1\r\n${size}\r\n{long}\r\n$-1\r\n$0\r\n\r\n:7\r\n");
+        server.write_all(replies.as_bytes()).await.unwrap();
+        let expected = decode_reply(b"*3\r\n*1\r\n$2\r\nab\r\n$-1\r\n$0\r\n\r\n").unwrap();
+        let abridged = wire.call_abridged(&[b"A"], 2).await.unwrap();
+        assert_eq!(abridged, (expected, size - 2));
         assert_eq!(wire.call(&[b"B"]).await.unwrap(), OwnedFrame::Integer(7));
     }
 

@@ -110,6 +110,22 @@ fn a_denial_inside_a_script_names_the_tenant(kind: Kind) {
     }
 }
 
+#[test]
+fn long_names_in_the_upstreams_log_take_none_of_the_proxys_memory() {
+    let (_server, proxy, mut tenant) = tenancy(Kind::Valkey91, "--maxmemory-clients 16mb", "");
+    tenant.is(scripted("GET t:mine"), "own");
+    let idle = proxy.peak_memory();
+    let script = "redis.pcall('GET', ARGV[1] .. string.rep(string.rep('x', 4096), 1024)) return 1";
+    for n in 0..8 {
+        tenant.is(["EVAL", script, "0", &n.to_string()], "1");
+    }
+    let log = proxy.client().call("ACL LOG");
+    assert_eq!(log.items().len(), 8);
+    assert!(log.items()[0].field("object").text().starts_with("7xxx"));
+    let growth = proxy.peak_memory() - idle;
+    assert!(growth < 32 * MEGABYTE as u64, "{growth}");
+}
+
 fn a_transaction_may_hold_a_mirrored_script(kind: Kind) {
     let (server, _proxy, mut tenant) = tenancy(kind, "", "");
     let increment = scripted("INCR t:n");

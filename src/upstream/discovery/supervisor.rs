@@ -1,7 +1,7 @@
 //! Watches the upstream in the background: whether it is up, and what it has become.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use tokio::time::{sleep, timeout};
@@ -35,9 +35,12 @@ impl Upstream {
         self.health
             .send_modify(|health| health.has_been_surveyed = last.is_some());
         let upkeep = async {
+            let mut next_import = Instant::now();
             loop {
                 sleep(MIRROR_UPKEEP).await;
-                self.import_script_denials(gateway).await;
+                if Instant::now() >= next_import {
+                    next_import = Instant::now() + self.import_script_denials(gateway).await;
+                }
                 self.remove_unused_mirrors().await;
                 self.own_slots.forget_unused();
             }

@@ -28,6 +28,13 @@ const LINK_COMMANDS: [&[u8]; 5] = [
     b"+script|exists",
 ];
 
+/// A script can leave a name of any length in the upstream's ACL LOG. This is more than the proxy's
+/// own log keeps of one, with the prefix of a namespace before it.
+const LONGEST_NAME: usize = 2048;
+
+/// A reply, and how many bytes of its strings were left out.
+type Answer = (OwnedFrame, usize);
+
 /// One mirror user, with its password.
 pub(super) struct Mirror {
     name: String,
@@ -135,19 +142,25 @@ fn is_mirror_name(name: &str) -> bool {
 }
 
 impl Upstream {
-    /// Asks every primary the same, and returns the answers of those that gave one.
-    pub(super) async fn ask_primaries(&self, args: &[&[u8]]) -> Vec<(Node, OwnedFrame)> {
+    /// Asks every primary the same, and returns the answers of those that gave one. Each string in
+    /// them is taken for a name.
+    pub(super) async fn ask_primaries(&self, args: &[&[u8]]) -> Vec<(Node, Answer)> {
         let primaries = self.topology.borrow().primaries.clone();
         let mut answers = Vec::new();
         for node in primaries {
-            if let Ok(answer) = self.ask_about_mirrors(&node, args).await {
+            if let Ok(answer) = self.ask_about_mirrors(&node, args, LONGEST_NAME).await {
                 answers.push((node, answer));
             }
         }
         answers
     }
 
-    async fn ask_about_mirrors(&self, node: &Node, args: &[&[u8]]) -> Result<OwnedFrame, NetError> {
+    async fn ask_about_mirrors(
+        &self,
+        node: &Node,
+        args: &[&[u8]],
+        longest: usize,
+    ) -> Result<Answer, NetError> {
         let mut controls = self.mirrors.controls.lock().await;
         // A connection that was kept may have gone stale, so it earns a second try.
         let mut kept = controls.remove(node);
@@ -157,7 +170,7 @@ impl Upstream {
                 Some(control) => control,
                 None => self.control_dialer.connect(node).await?,
             };
-            let answer = control.call(args).await;
+            let answer = control.call_abridged(args, longest).await;
             if matches!(answer, Ok(_) | Err(NetError::Refused(_))) {
                 controls.insert(node.clone(), control);
             } else if !is_fresh {
@@ -187,13 +200,15 @@ impl Upstream {
     /// Removes the mirrors of any proxy that nobody is logged in as: what a crash leaves behind.
     /// A proxy that still wants one makes it again.
     pub(super) async fn remove_abandoned_mirrors(&self) {
-        for (node, users) in self.ask_primaries(&[b"ACL", b"USERS"]).await {
+        for (node, (users, _)) in self.ask_primaries(&[b"ACL", b"USERS"]).await {
             let names = items(&users).iter().filter_map(Resp2Frame::as_str);
             let is_foreign =
                 |name: &&str| is_mirror_name(name) && self.mirrors.named(name).is_none();
             let mut names: Vec<_> = names.filter(is_foreign).collect();
             if !names.is_empty()
-                && let Ok(clients) = self.ask_about_mirrors(&node, &[b"CLIENT", b"LIST"]).await
+                && let Ok((clients, _)) = self
+                    .ask_about_mirrors(&node, &[b"CLIENT", b"LIST"], usize::MAX)
+                    .await
             {
                 let clients = String::from_utf8_lossy(clients.as_bytes().unwrap_or_default());
                 let in_use: Vec<_> = clients
@@ -203,7 +218,7 @@ impl Upstream {
                 names.retain(|name| !in_use.contains(name));
                 if !names.is_empty() {
                     let _ = self
-                        .ask_about_mirrors(&node, &deletion(names.into_iter()))
+                        .ask_about_mirrors(&node, &deletion(names.into_iter()), LONGEST_NAME)
                         .await;
                 }
             }

@@ -1,7 +1,7 @@
 //! Copies the denials inside scripts from the upstream's ACL LOG, under their users' own names.
 
 use std::collections::HashMap;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
@@ -14,17 +14,22 @@ use crate::upstream::mirrors::Mirror;
 
 /// Of one denial, no more repetitions are copied at a time.
 const MOST_COPIED: i64 = 1000;
+/// The bytes of overlong names that the upstream is made to send each second, unasked by a client.
+const ALLOWANCE: f64 = (4 << 20) as f64;
 
 /// What each node's log held when it was last read, and how often.
 pub(in crate::upstream) type SeenDenials = HashMap<Node, HashMap<Denied, i64>>;
 
 impl Upstream {
-    pub async fn import_script_denials(&self, gateway: &Gateway) {
+    /// Returns how long a routine import should wait after this one.
+    pub async fn import_script_denials(&self, gateway: &Gateway) -> Duration {
+        let mut rest = Duration::ZERO;
         if self.mirrors.is_empty() {
-            return;
+            return rest;
         }
         let mut seen = self.seen_denials.lock().await;
-        for (node, log) in self.ask_primaries(&[b"ACL", b"LOG", b"128"]).await {
+        for (node, (log, left_out)) in self.ask_primaries(&[b"ACL", b"LOG", b"128"]).await {
+            rest += Duration::from_secs_f64(left_out as f64 / ALLOWANCE);
             let before = seen.entry(node).or_default();
             // The upstream starts a new entry for the same denial after a minute.
             let mut totals = HashMap::new();
@@ -40,6 +45,7 @@ impl Upstream {
             }
             *before = totals;
         }
+        rest
     }
 
     fn record_script_denial(&self, mirror: &Mirror, denied: &Denied, gateway: &Gateway) {

@@ -18,6 +18,7 @@ struct Settings {
     delay: Duration,
     request_delay: Duration,
     rewrites: Vec<(String, String)>,
+    pause_before: Option<String>,
     is_stopped: bool,
 }
 
@@ -73,6 +74,11 @@ impl Endpoint {
         (self.settings.lock().unwrap().rewrites).push((from.into(), to.into()));
     }
 
+    /// Replies that hold `text` are passed on in two parts.
+    pub fn pause_before(&self, text: &str) {
+        self.settings.lock().unwrap().pause_before = Some(text.into());
+    }
+
     pub fn accepted(&self) -> usize {
         self.settings.lock().unwrap().accepted
     }
@@ -107,9 +113,14 @@ fn relay(client: TcpStream, settings: Arc<Mutex<Settings>>) {
             });
             let is_silent = number <= now.silenced;
             let delay = now.request_delay * u32::from(is_request);
+            let cut = (now.pause_before.as_ref()).and_then(|text| bytes.find(text));
             drop(now);
             sleep(delay);
-            if !is_silent && to.write_all(&bytes).is_err() {
+            let (first, rest) = bytes.split_at(cut.filter(|_| !is_request).unwrap_or(0));
+            if !is_silent && !first.is_empty() && to.write_all(first).is_ok() {
+                sleep(Duration::from_millis(300));
+            }
+            if !is_silent && to.write_all(rest).is_err() {
                 break;
             }
         }

@@ -238,3 +238,33 @@ fn a_full_server_leaves_the_proxy_ready() {
     client.is("GET k", "v");
     assert_eq!(proxy.metric("ready"), 1.0);
 }
+
+#[test]
+fn a_discarded_transaction_of_a_client_that_is_closed_takes_no_other_reply_with_it() {
+    let server = Server::start(Kind::Redis70);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = (Proxy::to(&endpoint.address).flag("workers", "1"))
+        .flag("client-output-buffer-limit", "20kb")
+        .start();
+    let [mut first, mut second, mut third] = [(); 3].map(|()| proxy.client());
+    first.is("EVAL 'return 1' 0", "1");
+    server.client().ok("CONFIG SET maxmemory 1");
+    first.pipeline(&[
+        ("MULTI", "OK"),
+        ("EVAL 'return 1' 0", "QUEUED"),
+        ("SET k v", "QUEUED"),
+    ]);
+    // The rest of that error then comes in one read with the other replies.
+    endpoint.pause_before("Transaction discarded");
+    server.freeze();
+    for (client, request) in [
+        (&mut first, "EXEC"),
+        (&mut second, "EVAL 'return 7' 0"),
+        (&mut third, "EVAL \"return string.rep('x', 30000)\" 0"),
+    ] {
+        client.send(request);
+        client.is_silent();
+    }
+    server.thaw();
+    second.read().is("7");
+}

@@ -155,7 +155,14 @@ impl Link {
                 (None, Some(_)) => return Err("its client cannot take the reply".into()),
                 // Anything else that is held is an error, no longer than its request.
                 (None, None) => {
-                    self.reader.wait.is_abandoned = batch.is_some_and(|b| b.fence.is_some())
+                    // No word follows an `EXEC` that has not run.
+                    let mut start = self.reader.input.filled().iter().chain(bytes);
+                    let has_run = matches!(
+                        (start.next(), start.next()),
+                        (Some(b'*'), Some(b'0'..=b'9'))
+                    );
+                    self.reader.wait.is_abandoned =
+                        batch.is_some_and(|b| b.fence.is_some() && (has_run || !b.is_exec));
                 }
             }
         }

@@ -7,6 +7,7 @@ mod dialer;
 mod error;
 mod file_stamp;
 mod files;
+mod info;
 mod listen;
 mod login;
 mod password;
@@ -24,6 +25,7 @@ pub use dialer::Dialer;
 pub use error::NetError;
 pub use file_stamp::FileStamp;
 pub use files::{Contents, Files, NamedFile, Recipe};
+pub use info::info_field;
 pub use listen::{
     Accepted, Arrival, Inherited, ListenOptions, Listener, Newcomer, ProxyHeader, Sockets,
 };

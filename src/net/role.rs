@@ -2,7 +2,7 @@
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 
-use super::{Control, NetError};
+use super::{Control, NetError, info_field};
 
 /// A server's part in replication.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,7 +40,7 @@ impl Role {
 
 fn word_in(reply: &OwnedFrame) -> Option<&str> {
     let OwnedFrame::Array(items) = reply else {
-        return (reply.as_str()?.lines()).find_map(|line| line.strip_prefix("role:"));
+        return info_field(reply.as_str()?, "role");
     };
     let label = items.iter().position(|item| item.as_str() == Some("role"));
     items.get(label.map_or(0, |at| at + 1))?.as_str()

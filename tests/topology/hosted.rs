@@ -189,7 +189,7 @@ fn a_replica_serves_reads_and_says_when_it_is_promoted(kind: Kind) {
         client.fails("SET k w", "READONLY");
         client.is("GET k", "v");
         polls += 2;
-        looks() >= before + polls + 3
+        looks() >= before + polls + 6
     });
     primary.call("PUBLISH news still");
     subscriber.receives("message news still");
@@ -245,5 +245,61 @@ fn a_host_without_resp3_has_clients_fall_back() {
         client.fails("HELLO 3", "NOPROTO");
         client.call("HELLO 2").field("proto").is("2");
         client.is("GET k", "nil");
+    }
+}
+
+#[test]
+fn the_proxy_does_not_read_the_error_counts_that_scripts_can_swell() {
+    const ERRORS: usize = 20_000;
+    let server = Server::start(Kind::Redis70);
+    let mut direct = server.client();
+    let fail = |n| format!("EVAL 'return redis.error_reply(ARGV[1])' 0 'E{n:029} x'");
+    direct.send_all((0..ERRORS).map(fail));
+    assert!((0..ERRORS).all(|_| direct.read().is_error()));
+    let swollen = direct.call("INFO errorstats").bytes().len();
+    let mut sent = || -> usize {
+        let stats = direct.call("INFO stats").text();
+        let rest = stats.split_once("total_net_output_bytes:").unwrap().1;
+        rest.lines().next().unwrap().parse().unwrap()
+    };
+    let before = sent();
+    let _proxy = Proxy::to(&server.address()).start();
+    eventually("the supervisor is watching", || {
+        server.calls("command|count") > 0
+    });
+    assert!(sent() - before < swollen);
+}
+
+for_each!([with_info = "", without_info = "rename-command INFO \"\""]:
+    a_blocked_request_loses_its_right_although_the_address_leads_elsewhere);
+
+/// A client of the other server has the same id there as the request's connection.
+fn a_blocked_request_loses_its_right_although_the_address_leads_elsewhere(config: &str) {
+    let servers = [(); 2].map(|()| Server::with(Kind::Valkey91, config));
+    let endpoint = Endpoint::to(&servers[0].address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let mut direct = servers.each_ref().map(Server::client);
+    let blocked_id = |direct: &mut Client| -> Option<i64> {
+        let clients = direct.call("CLIENT LIST").text();
+        let line = clients.lines().find(|line| line.contains(" flags=b "))?;
+        line.strip_prefix("id=")?.split(' ').next()?.parse().ok()
+    };
+    let mut worker = proxy.user("worker", TENANT);
+    worker.send("BLPOP t:jobs 0");
+    let id = wait_for("the worker is blocked", || blocked_id(&mut direct[0]));
+    let mut namesake = wait_for("the ids are equal", || {
+        let mut client = servers[1].client();
+        (client.call("CLIENT ID").integer() == id).then_some(client)
+    });
+    namesake.send("BLPOP other 0");
+    wait_for("the other is blocked", || blocked_id(&mut direct[1]));
+
+    endpoint.lead_to(&[&servers[1].address()]);
+    proxy.client().ok("ACL SETUSER worker resetkeys");
+    direct[0].call("RPUSH t:jobs secret");
+    assert!(worker.read().is_error());
+    if config.is_empty() {
+        direct[1].call("RPUSH other own");
+        namesake.read().is("[other own]");
     }
 }

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::time::timeout;
 
-use crate::net::{Address, Control, Dialer, Layout, Target};
+use crate::net::{Address, Control, Dialer, Layout, Target, info_field};
 use crate::store::StoreError;
 
 const PATIENT: Duration = Duration::from_secs(3);
@@ -110,7 +110,5 @@ async fn replication_id(server: &mut Control) -> Option<String> {
 
 async fn info(server: &mut Control, section: &str, field: &str) -> Option<String> {
     let reply = server.call(&[b"INFO", section.as_bytes()]).await.ok()?;
-    let mut lines = reply.as_str()?.lines();
-    let value = lines.find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-    value.map(str::to_owned)
+    info_field(reply.as_str()?, field).map(str::to_owned)
 }

@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::survey::ask;
 use crate::audit::Change;
-use crate::net::{Address, Control, NetError, Role};
+use crate::net::{Address, Control, NetError, Role, info_field};
 use crate::upstream::Upstream;
 
 /// The least time between two looks, however many requests get `READONLY`.
@@ -36,11 +36,12 @@ struct Sighting {
 
 impl Sighting {
     async fn of(control: &mut Control) -> Result<Self, NetError> {
-        let info = ask(control, &[b"INFO"]).await?.ok();
-        let info = info.as_ref().and_then(Resp2Frame::as_str);
+        // On older servers, scripts can make the error counts in a whole `INFO` as long as they like.
+        let server = ask(control, &[b"INFO", b"server"]).await?.ok();
+        let replication = ask(control, &[b"INFO", b"replication"]).await?.ok();
         let field = |name: &str| {
-            let value = |line| str::strip_prefix(line, name)?.strip_prefix(':');
-            info?.lines().find_map(value).map(str::to_owned)
+            let mut sections = server.iter().chain(&replication);
+            sections.find_map(|info| info_field(info.as_str()?, name).map(str::to_owned))
         };
         Ok(Self {
             run_id: field("run_id"),

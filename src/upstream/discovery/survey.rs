@@ -13,7 +13,7 @@ use super::topology::{field, items};
 use crate::acl::MirrorDialect;
 use crate::catalog::Catalog;
 use crate::client::UpstreamFacts;
-use crate::net::{Control, Layout, NetError, Role};
+use crate::net::{Control, Layout, NetError, Role, info_field};
 use crate::resp::{FENCE_MARK, Value};
 use crate::upstream::{LinkSharing, Upstream};
 
@@ -190,12 +190,7 @@ pub(super) async fn identity(control: &mut Control) -> Result<UpstreamFacts, Net
         let from_hello = hello
             .as_ref()
             .and_then(|hello| field(hello, in_hello)?.as_str());
-        let mut lines = info
-            .as_ref()
-            .and_then(Resp2Frame::as_str)
-            .unwrap_or_default()
-            .lines();
-        let from_info = lines.find_map(|line| line.strip_prefix(in_info)?.strip_prefix(':'));
+        let from_info = (info.as_ref()).and_then(|info| info_field(info.as_str()?, in_info));
         from_hello.or(from_info).unwrap_or(otherwise).to_owned()
     };
     let role = match Role::named(&fact("role", "role", "")) {

@@ -64,6 +64,8 @@ pub(in crate::upstream) enum Setup {
     Optional,
     /// `CLIENT ID`, which is optional too.
     Identity,
+    /// `INFO server`, likewise.
+    Server,
 }
 
 /// Replies to consecutive requests of one client.
@@ -114,10 +116,12 @@ pub(in crate::upstream) struct Link {
     pub pending_setup: usize,
     pub reader: ReplyReader,
     pub upstream_id: Option<i64>,
+    /// Of the server at which `upstream_id` holds.
+    pub run_id: Option<String>,
     /// Those who wait to learn `upstream_id`.
     pub id_requests: Vec<oneshot::Sender<Value>>,
-    /// A `CLIENT UNBLOCK` for this link's request, which says whether it worked.
-    pub unblocking: Option<BoxFuture<'static, bool>>,
+    /// A `CLIENT UNBLOCK` for this link's request, which ends only if it has not worked.
+    pub unblocking: Option<BoxFuture<'static, ()>>,
     pub closing: Closing,
     /// When it last made progress, or was last idle.
     pub active: Instant,

@@ -12,5 +12,6 @@ pub(super) mod route;
 mod setup;
 mod span;
 mod spares;
+mod unblock;
 mod upkeep;
 pub(super) mod wakeups;

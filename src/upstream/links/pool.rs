@@ -7,14 +7,15 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
-use redis_protocol::resp2::types::OwnedFrame;
 use slab::Slab;
 use tokio::sync::Semaphore;
 
 use super::link::{Awaited, Closing, Link, LinkKey, Setup, Socket};
 use super::spares::Spares;
+use super::unblock::Blocked;
 use crate::audit::UserStats;
 use crate::client::{ClientKey, Env, Interrupt, Lane, LinkState, Session};
+use crate::net::Layout;
 use crate::upstream::cluster::SuppliedScripts;
 use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::{Route, Source, Upstream, Wakeups};
@@ -235,6 +236,7 @@ impl Pool {
             pending_setup: 0,
             reader: Default::default(),
             upstream_id: None,
+            run_id: None,
             id_requests: Vec::new(),
             unblocking: None,
             closing: Closing::No,
@@ -244,6 +246,9 @@ impl Pool {
         });
         if owner.is_some() {
             link.set_up(&[b"CLIENT", b"ID"], Setup::Identity, now);
+            if let Layout::Single(_) = self.upstream.options.target.layout {
+                link.set_up(&[b"INFO", b"server"], Setup::Server, now);
+            }
         }
         link.waker.wake_by_ref();
         key
@@ -353,14 +358,11 @@ impl Pool {
             return self.fail(key, &cause, clients, env);
         }
         if let Some(unblocking) = &mut link.unblocking
-            && let Poll::Ready(has_worked) = unblocking
+            && let Poll::Ready(()) = unblocking
                 .as_mut()
                 .poll(&mut Context::from_waker(&link.waker))
         {
-            link.unblocking = None;
-            if !has_worked {
-                link.closing = Closing::HangingUp;
-            }
+            (link.unblocking, link.closing) = (None, Closing::HangingUp);
         }
         self.link_for_writing(key);
     }
@@ -375,22 +377,11 @@ impl Pool {
         else {
             return;
         };
-        let mode: &[u8] = if how == Interrupt::AsTimeout {
-            b"TIMEOUT"
-        } else {
-            b"ERROR"
-        };
         match (link.upstream_id, link.address().cloned()) {
             (Some(id), Some(node)) if how != Interrupt::HangUp && !link.has_sent_nothing() => {
-                link.unblocking = Some(Box::pin(async move {
-                    let Ok(mut control) = dialer.connect(&node).await else {
-                        return false;
-                    };
-                    let reply = control
-                        .call(&[b"CLIENT", b"UNBLOCK", id.to_string().as_bytes(), mode])
-                        .await;
-                    matches!(reply, Ok(OwnedFrame::Integer(1)))
-                }));
+                let run_id = link.run_id.clone();
+                let blocked = Blocked { node, id, run_id };
+                link.unblocking = Some(Box::pin(blocked.unblock(dialer, how)));
                 link.waker.wake_by_ref();
             }
             _ => link.closing = Closing::HangingUp,

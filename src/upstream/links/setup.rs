@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::link::{Awaited, Link, Setup};
 use super::receive::Failure;
 use crate::client::LinkState;
+use crate::net::info_field;
 use crate::resp::{Frame, Protocol, Value, write_command};
 use crate::upstream::Upstream;
 use crate::upstream::discovery::topology::{SLOTS, Topology};
@@ -167,6 +168,10 @@ impl Link {
             (Setup::Identity, _) => {
                 self.upstream_id = reply.integer();
                 self.answer_id_requests();
+            }
+            (Setup::Server, None) => {
+                let info = String::from_utf8_lossy(reply.text().unwrap_or_default());
+                self.run_id = info_field(&info, "run_id").map(str::to_owned);
             }
             _ => {}
         }

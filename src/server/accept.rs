@@ -2,7 +2,7 @@
 //! connections that is opened at once would all go to the one that is awake.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tokio::io::AsyncWriteExt;
@@ -22,6 +22,8 @@ const LOG_PAUSE: Duration = Duration::from_secs(5);
 /// A connection's place among the proxy's clients.
 pub(super) struct ClientSlot {
     audit: Arc<Audit>,
+    /// The count of the Sentinel listener's connections, if it is one.
+    visitors: Option<Arc<AtomicU64>>,
     is_over_limit: bool,
     _newcomer: Newcomer,
 }
@@ -29,6 +31,9 @@ pub(super) struct ClientSlot {
 impl Drop for ClientSlot {
     fn drop(&mut self) {
         self.audit.stats.clients.fetch_sub(1, Relaxed);
+        if let Some(visitors) = &self.visitors {
+            visitors.fetch_sub(1, Relaxed);
+        }
     }
 }
 
@@ -46,10 +51,12 @@ pub(super) fn affordable_clients(wanted: u64) -> u64 {
     affordable.min(wanted)
 }
 
-/// Returns when the listener has been given up.
+/// Returns when the listener has been given up. The Sentinel listener counts its `visitors`, who
+/// need no login and never time out, and so get only half of the places.
 pub(super) async fn accept(
     mut listener: Listener,
     max_clients: u64,
+    visitors: Option<Arc<AtomicU64>>,
     audit: Arc<Audit>,
     mailboxes: Mailboxes,
 ) {
@@ -72,14 +79,20 @@ pub(super) async fn accept(
             }
         };
         let others = audit.stats.clients.fetch_add(1, Relaxed);
+        let other_visitors = visitors.as_ref().map(|count| count.fetch_add(1, Relaxed));
+        let others = others.max(other_visitors.map_or(0, |count| count + max_clients / 2));
         let client_slot = ClientSlot {
             audit: audit.clone(),
+            visitors: visitors.clone(),
             is_over_limit: others >= max_clients,
             _newcomer: accepted.newcomer.clone(),
         };
         if client_slot.is_over_limit {
             audit.stats.rejected_clients.fetch_add(1, Relaxed);
-            complain(&"--maxclients is reached");
+            complain(&match visitors {
+                Some(_) => "--maxclients is reached, or the half of it that this listener may take",
+                None => "--maxclients is reached",
+            });
         }
         if others < max_clients.saturating_add(WAITING_FOR_REFUSAL) {
             mailboxes.send(worker, Mail::Accepted(accepted, client_slot));

@@ -39,14 +39,18 @@ impl Listening {
         let sockets = Sockets::open(&config.listen, inherited, tls.is_some()).await?;
         let stop = watch::Sender::new(None);
         let (mut clients, mut http) = (JoinSet::new(), JoinSet::new());
+        let announcement = &shared.gateway.services.announcement;
+        let visitors = Arc::default();
         for (socket, worker) in sockets.clients.into_iter().zip(workers.iter().cycle()) {
             let _on_worker = worker.enter();
             let listener = Listener::new(socket, tls, config.balancers.clone(), stop.subscribe())?;
             tracing::info!("listening on {listener}");
             let audit = shared.gateway.services.audit.clone();
+            let is_sentinel = announcement.sentinel_listener.as_deref() == Some(listener.name());
             clients.spawn(accept(
                 listener,
                 config.max_clients,
+                is_sentinel.then(|| Arc::clone(&visitors)),
                 audit,
                 shared.mailboxes.clone(),
             ));

@@ -26,6 +26,26 @@ fn with_sentinel_listener(builder: ProxyBuilder) -> ProxyBuilder {
     (builder.flag("listen", "finder=127.0.0.1:0")).flag("announce-listener", "finder")
 }
 
+#[test]
+fn the_sentinel_listener_leaves_half_of_the_places_to_others() {
+    let server = Server::start(Kind::Valkey91);
+    let (builder, _port) = announcing(&server.address());
+    let proxy = (with_sentinel_listener(builder).flag("maxclients", "6")).start();
+    let visit = || {
+        let mut visitor = Client::connect(&proxy.listeners[1]);
+        let is_served = (visitor.try_call("PING")).is_ok_and(|reply| !reply.is_error());
+        is_served.then_some(visitor)
+    };
+    let mut visitors: Vec<_> = (0..6).filter_map(|_| visit()).collect();
+    assert_eq!(visitors.len(), 3);
+    eventually("a user is served", || {
+        let reply = proxy.client().try_call(["AUTH", "app", PASSWORD]);
+        reply.is_ok_and(|reply| !reply.is_error())
+    });
+    visitors.pop();
+    wait_for("the place is free again", visit);
+}
+
 /// Runs the real clients, which print where they were sent.
 fn find(sentinel: &str, protocol: u8, credentials: &[&str], primary: &str) {
     let (_, port) = sentinel.rsplit_once(':').unwrap();

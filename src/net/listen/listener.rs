@@ -89,6 +89,11 @@ impl Listener {
         })
     }
 
+    /// As rules and flags call it.
+    pub fn name(&self) -> &str {
+        &self.entrance.name
+    }
+
     /// `None` once the proxy is stopping, and nothing is left that a successor could not take.
     /// Dropping the wait loses nothing.
     pub async fn accept(&mut self) -> io::Result<Option<Accepted>> {

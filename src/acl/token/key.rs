@@ -1,5 +1,9 @@
 //! One key that is fit to verify signatures.
 
+use aws_lc_rs::signature::{
+    ECDSA_P256_SHA256_FIXED, ECDSA_P384_SHA384_FIXED, ED25519, ParsedPublicKey,
+    RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents, VerificationAlgorithm,
+};
 use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey, DecodingKeyKind, Validation};
 use serde::Deserialize;
@@ -11,9 +15,8 @@ use x509_parser::public_key::RSAPublicKey;
 const SHORTEST_SECRET: usize = 32;
 /// RFC 7518 asks for this too.
 const FEWEST_RSA_BITS: usize = 2048;
-/// Uncompressed points of P-256 and P-384.
-const EC_LENGTHS: [usize; 2] = [65, 97];
-const ED25519_LENGTH: usize = 32;
+/// The library verifies nothing with a longer one.
+const MOST_RSA_BITS: usize = 8192;
 
 /// A key, and what a token that it signed must satisfy.
 pub struct Key {
@@ -29,6 +32,8 @@ pub enum Unfit {
     ShortSecret,
     #[error("an RSA key of {0} bits, where at least {FEWEST_RSA_BITS} are needed")]
     WeakRsa(usize),
+    #[error("an RSA key of {0} bits, where at most {MOST_RSA_BITS} are supported")]
+    HugeRsa(usize),
     #[error("damaged, or not an RSA, P-256, P-384 or Ed25519 public key")]
     Unknown,
     #[error("not meant for a supported kind of signature")]
@@ -38,7 +43,7 @@ pub enum Unfit {
 impl Key {
     /// The key's kind decides which algorithms count, whatever a token says.
     fn new(key: DecodingKey) -> Result<Self, Unfit> {
-        check_size(&key)?;
+        let key = usable(key)?;
         let validation = Validation {
             algorithms: key.family().algorithms().to_vec(),
             ..Validation::default()
@@ -89,31 +94,40 @@ impl Key {
     }
 }
 
-fn check_size(key: &DecodingKey) -> Result<(), Unfit> {
+/// The key in a form that the library verifies with. One that it cannot use would refuse every
+/// token, and not say why.
+fn usable(key: DecodingKey) -> Result<DecodingKey, Unfit> {
     let bytes = match key.kind() {
-        DecodingKeyKind::RsaModulusExponent { n, .. } => return check_modulus(n),
+        DecodingKeyKind::RsaModulusExponent { n, e } => return usable_rsa(n, e),
         DecodingKeyKind::SecretOrDer(bytes) => bytes,
     };
+    let suits =
+        |kind: &'static dyn VerificationAlgorithm| ParsedPublicKey::new(kind, bytes).is_ok();
     match key.family() {
         AlgorithmFamily::Rsa => {
             let (_, rsa) = RSAPublicKey::from_der(bytes).map_err(|_| Unfit::Unknown)?;
-            check_modulus(rsa.modulus)
+            usable_rsa(rsa.modulus, rsa.exponent)
         }
         AlgorithmFamily::Hmac if bytes.len() < SHORTEST_SECRET => Err(Unfit::ShortSecret),
-        AlgorithmFamily::Hmac => Ok(()),
-        AlgorithmFamily::Ec if EC_LENGTHS.contains(&bytes.len()) => Ok(()),
-        AlgorithmFamily::Ed if bytes.len() == ED25519_LENGTH => Ok(()),
+        AlgorithmFamily::Hmac => Ok(key),
+        AlgorithmFamily::Ec if suits(&ECDSA_P256_SHA256_FIXED) => Ok(key),
+        AlgorithmFamily::Ec if suits(&ECDSA_P384_SHA384_FIXED) => Ok(key),
+        AlgorithmFamily::Ed if suits(&ED25519) => Ok(key),
         _ => Err(Unfit::Unknown),
     }
 }
 
-fn check_modulus(big_endian: &[u8]) -> Result<(), Unfit> {
-    let mut significant = big_endian.iter().skip_while(|byte| **byte == 0);
-    let first = significant
-        .next()
-        .map_or(0, |byte| byte.ilog2() as usize + 1);
-    match first + 8 * significant.count() {
+/// Many a JWK has a zero for the sign before its numbers, which the library does not take.
+fn usable_rsa(modulus: &[u8], exponent: &[u8]) -> Result<DecodingKey, Unfit> {
+    let [n, e] = [modulus, exponent].map(|number| {
+        let zeros = number.iter().take_while(|byte| **byte == 0).count();
+        &number[zeros..]
+    });
+    match 8 * n.len() - n.first().map_or(0, |byte| byte.leading_zeros() as usize) {
         bits @ ..FEWEST_RSA_BITS => Err(Unfit::WeakRsa(bits)),
-        _ => Ok(()),
+        bits if bits > MOST_RSA_BITS => Err(Unfit::HugeRsa(bits)),
+        _ => (RsaPublicKeyComponents { n, e }.to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256))
+            .map(|_| DecodingKey::from_rsa_raw_components(n, e))
+            .map_err(|_| Unfit::Unknown),
     }
 }

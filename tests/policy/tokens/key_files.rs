@@ -153,6 +153,56 @@ fn rsa_keys_under_2048_bits_are_refused() {
 }
 
 #[test]
+fn the_numbers_of_an_rsa_key_may_begin_with_zeros() {
+    let server = Server::start(Kind::Valkey91);
+    let der = BASE64_STANDARD.decode(without_armor(RSA_2048)).unwrap();
+    // The modulus has its sign before it, and five bytes of exponent behind.
+    let signed = &der[der.len() - 262..der.len() - 5];
+    assert_eq!(signed[0], 0);
+    for (modulus, exponent) in [(signed, "AQAB"), (&signed[1..], "AAEAAQ")] {
+        let mut jwk = rsa_jwk(modulus);
+        jwk["e"] = exponent.into();
+        let proxy = with_key(&server, jwk.to_string()).start();
+        proxy.login("u", include_str!("rsa-token.txt").trim());
+    }
+}
+
+/// A PEM block with a point on the curve of this object identifier.
+fn point_pem(curve: &[u8], point: &[u8]) -> String {
+    let der =
+        |tag, parts: &[&[u8]]| [vec![tag, parts.concat().len() as u8], parts.concat()].concat();
+    let elliptic = der(6, &[b"\x2a\x86\x48\xce\x3d\x02\x01"]);
+    let algorithm = der(0x30, &[&elliptic, &der(6, &[curve])]);
+    let key = BASE64_STANDARD.encode(der(0x30, &[&algorithm, &der(3, &[&[0], point])]));
+    format!("-----BEGIN PUBLIC KEY-----\n{key}\n-----END PUBLIC KEY-----\n")
+}
+
+const P256: &[u8] = b"\x2a\x86\x48\xce\x3d\x03\x01\x07";
+
+#[test]
+fn a_point_may_be_compressed() {
+    let (server, signer) = (Server::start(Kind::Valkey91), Signer::new());
+    let part = |name| BASE64_URL_SAFE_NO_PAD.decode(signer.jwk[name].as_str().unwrap());
+    let point = [vec![2 + part("y").unwrap()[31] % 2], part("x").unwrap()].concat();
+    let proxy = with_key(&server, point_pem(P256, &point)).start();
+    proxy.login("u", &signer.token);
+}
+
+#[test]
+fn a_key_that_could_verify_nothing_is_refused() {
+    let server = Server::start(Kind::Valkey91);
+    let mut even = rsa_jwk(&[0xff; 256]);
+    even["e"] = "Ag".into();
+    for (file, cause) in [
+        (point_pem(P256, &[4; 65]), "damaged"),
+        (even.to_string(), "damaged"),
+        (rsa_jwk(&[0xff; 2048]).to_string(), "RSA key of 16384 bits"),
+    ] {
+        assert_refused(&server, file, cause);
+    }
+}
+
+#[test]
 fn a_jwks_serves_without_its_unfit_keys_and_names_them() {
     let server = Server::start(Kind::Valkey91);
     let signer = Signer::new();

@@ -1,7 +1,7 @@
 //! The mirror user confines a script, and vetting lifts that.
 
 use crate::support::*;
-use crate::{ALL, keys_of, sha1_of, tenant, tenant_with};
+use crate::{ALL, enforcing, keys_of, sha1_of, tenant, tenant_with};
 
 const LISTINGS: [&str; 2] = [
     "return redis.call('keys', '*')",
@@ -135,4 +135,26 @@ fn the_settings_of_cjson_stay_in_their_script(kind: Kind) {
         .client()
         .pipeline(&[(exact, "1234.56"), (rough, "1e+03")]);
     shop.is(exact, "1234.56");
+}
+
+#[test]
+fn in_shadow_mode_a_script_is_no_way_to_a_dangerous_command() {
+    let (_server, proxy) = enforcing("deny user=guarded to restore,sort");
+    for (name, rules, is_allowed) in [
+        ("lacking", "~* +@all -@dangerous", false),
+        ("narrow", "~other +@all", false),
+        ("elsewhere", "~* +@all db=1", false),
+        ("guarded", "~* +@all", false),
+        ("holding", "~* +@all", true),
+    ] {
+        let mut client = tenant_with(&proxy, name, &format!("{rules} shadow"));
+        client.is(["EVAL", "return redis.call('rpush', 'l', 1)", "0"], "1");
+        for call in [
+            "'sort', 'l'",
+            "'restore', 'copy', 0, redis.call('dump', 'l')",
+        ] {
+            let reply = client.call(["EVAL", &format!("return redis.call({call})"), "0"]);
+            assert_eq!(!reply.is_error(), is_allowed, "{name}: {call}");
+        }
+    }
 }

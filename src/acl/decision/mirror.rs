@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::grant::Grant;
-use super::guards::Object;
+use super::guards::{Object, Probe};
 use super::{Principal, may_shadow, unnamed_reach};
 use crate::acl::rules::{Kinds, Need, Selector, Style, TargetKind, enclose};
 use crate::acl::{MirrorDialect, Name, Namespace};
@@ -151,6 +151,12 @@ impl MirrorDraft<'_> {
         }
         match (principal.namespace(), command.in_namespace) {
             (None, _) if principal.user.shadow => return may_shadow(command, &principal.catalog),
+            _ if principal.user.shadow
+                && !may_shadow(command, &principal.catalog)
+                && !self.holds_outright(command) =>
+            {
+                return false;
+            }
             (None, _) | (_, InNamespace::Translated) => {}
             // A transaction may hold these beside a script, which cannot call them.
             (_, InNamespace::Emulated(NamespaceVerb::LoadScript | NamespaceVerb::ScriptsExist)) => {
@@ -184,6 +190,24 @@ impl MirrorDraft<'_> {
             _ if command.has(Traits::NEEDS_ALL_DATABASES) && !grant.allows_database(None) => false,
             _ => grant.check_reach(command, self.db).is_ok(),
         }
+    }
+
+    /// Whether the user could run the command on every key of its namespace without `shadow`.
+    fn holds_outright(&self, command: &Command) -> bool {
+        let db = Some(self.db);
+        let holds = |grant: &Grant| {
+            grant.allows_command(command)
+                && grant.allows_all_in_sight(Need::all())
+                && grant.allows_database(db)
+        };
+        let probe = Probe {
+            command,
+            object: Object::Unnamed(TargetKind::Key),
+            kinds: Kinds::KEYS,
+            db,
+        };
+        let Principal { grants, guards, .. } = self.principal;
+        grants.iter().any(holds) && !guards.as_ref().is_some_and(|all| all.denies(probe))
     }
 
     /// Whether no guard rule could deny the command, whatever its arguments.

@@ -69,8 +69,8 @@ pub(super) struct Barrier {
 }
 
 impl Principal {
-    /// `command` must be what the policy's catalog resolves `request` to, and in a namespace the request must be translated. A plain permit takes no
-    /// lock and allocates nothing.
+    /// `command` must be what the policy's catalog resolves `request` to, and in a namespace the
+    /// request must be translated. A plain permit takes no lock and allocates nothing.
     #[inline]
     pub fn decide<'r>(
         &self,

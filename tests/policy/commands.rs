@@ -180,6 +180,30 @@ fn the_rule_that_explain_gives_does_allow_the_request() {
 }
 
 #[test]
+fn a_name_in_a_request_adds_no_rule_of_its_own_to_the_mend() {
+    let server = Server::start(Kind::Redis50);
+    let proxy = crate::proxy_with(&server, "").start();
+    let mut admin = proxy.client();
+    for (request, mend) in [
+        (["PSUBSCRIBE", "a", "b allkeys"], "&a &*"),
+        (["FCALL", "f allkeys", "0"], "script=*"),
+        (["FCALL", "f*", "0"], "script=*"),
+        (
+            ["MGET", "a\x01 é", "b\u{a0}allkeys"],
+            "%R~a??é %R~b??allkeys",
+        ),
+    ] {
+        admin.ok("ACL SETUSER u reset +@all");
+        let [command, first, second] = request;
+        let lines = admin.call(["ACL", "EXPLAIN", "u", command, first, second]);
+        let wanted = format!("to allow it: ACL SETUSER u {mend}");
+        assert!(lines.sorted().contains(&wanted), "{:?}", lines.sorted());
+        admin.ok(format!("ACL SETUSER u {mend}"));
+        admin.ok(["ACL", "DRYRUN", "u", command, first, second]);
+    }
+}
+
+#[test]
 fn acl_explain_answers_from_the_policy_in_force() {
     let (_server, proxy) = enforcing("user u on nopass ~a:* +get from=10.0.0.1");
     let mut admin = proxy.client();

@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 
-use crate::acl::rules::Scripts;
+use crate::acl::rules::{Scripts, can_be_shown};
 use crate::catalog::{Command, ScriptForm};
 use crate::hash::sha1;
 use crate::resp::Request;
@@ -48,11 +48,14 @@ impl<'a> Script<'a> {
         const LONGEST_NAME: usize = 256;
         match self {
             Self::Digest(digest) => format!("script={}", hex::encode(digest)),
-            Self::Function(name) => {
-                let name = name.get(..LONGEST_NAME).unwrap_or(name);
-                format!("function={}", name.as_bstr())
+            Self::Function(name)
+                if (1..=LONGEST_NAME).contains(&name.len())
+                    && can_be_shown(name)
+                    && !name.contains(&b'*') =>
+            {
+                format!("function={}", name.to_str_lossy())
             }
-            Self::Unidentified => "script=*".into(),
+            Self::Function(_) | Self::Unidentified => "script=*".into(),
         }
     }
 

@@ -4,7 +4,8 @@ use bstr::ByteSlice;
 
 use super::{Case, Explanation, shown};
 use crate::acl::decision::{GRANTS, Script, unnamed_reach};
-use crate::acl::rules::{Need, Selector, literal_glob};
+use crate::acl::glob::escape_glob;
+use crate::acl::rules::{Need, Selector, can_be_shown};
 use crate::acl::{Denial, Edit, Isolation};
 use crate::catalog::{ChannelKind, ChannelUse, Reach, Scope, Touch, Traits};
 
@@ -76,6 +77,10 @@ impl Case<'_> {
                 }
                 Touch::Channel(usage) if !root.allows_channel(argument, usage) => {
                     rules.push(match usage {
+                        // Only the very pattern allows it, or else everything.
+                        ChannelUse::Subscribe(ChannelKind::Pattern) if !can_be_shown(own) => {
+                            "&*".into()
+                        }
                         ChannelUse::Subscribe(ChannelKind::Pattern) => [b"&", own].concat(),
                         _ => [b"&", &literal_glob(own)[..]].concat(),
                     });
@@ -140,4 +145,15 @@ impl Case<'_> {
         let user: String = shown(self.principal.name()).chars().map(escaped).collect();
         format!("allow user={user} to {}{on}", self.command.name)
     }
+}
+
+/// The narrowest pattern for `name` that can be shown: `?` stands for each byte that cannot.
+fn literal_glob(name: &[u8]) -> Vec<u8> {
+    let mut glob = escape_glob(name);
+    for (start, end, _) in glob.clone().char_indices() {
+        if !can_be_shown(&glob[start..end]) {
+            glob[start..end].fill(b'?');
+        }
+    }
+    glob
 }

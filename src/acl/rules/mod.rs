@@ -13,12 +13,14 @@ mod who;
 
 use std::sync::Arc;
 
+use bstr::ByteSlice;
+
 pub(super) use fault::{Fault, Mistake, closest};
 pub(super) use grants::{Grants, Scripts, join_selectors, without_secret};
 pub(super) use guard::{Guard, Kinds, TargetKind};
 pub use limit::Limits;
 pub(super) use names::{Vocabulary, awaits_upstream};
-pub(super) use placeholder::{expand, literal_glob, placeholders};
+pub(super) use placeholder::{expand, placeholders};
 pub(super) use selector::{Need, Selector, Style, enclose};
 pub(super) use user::{User, check_role_name};
 pub(super) use who::{Client, Meaning, Who, is_group_name};
@@ -82,4 +84,10 @@ pub(super) fn is_space(byte: u8) -> bool {
 /// Whether no name or pattern may hold this byte.
 pub(super) fn is_forbidden(byte: u8) -> bool {
     byte == 0 || is_space(byte)
+}
+
+/// Whether a client's text can stand in a rule that is shown to somebody, and be copied from there.
+/// With a space in it, it would be several rules.
+pub(super) fn can_be_shown(text: &[u8]) -> bool {
+    text.is_utf8() && !text.chars().any(|c| c.is_control() || c.is_whitespace())
 }

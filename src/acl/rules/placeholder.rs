@@ -51,15 +51,3 @@ pub fn expand(pattern: &[u8], client: Client<'_>) -> Option<Vec<u8>> {
     }
     Some(expanded)
 }
-
-/// The narrowest pattern for `name` that a rule can hold: `?` stands for a space or a NUL.
-pub fn literal_glob(name: &[u8]) -> Vec<u8> {
-    let writable = |byte| {
-        if super::is_forbidden(byte) {
-            b'?'
-        } else {
-            byte
-        }
-    };
-    escape_glob(name).into_iter().map(writable).collect()
-}

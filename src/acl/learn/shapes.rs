@@ -3,7 +3,9 @@
 //! A part of a name is variable if it looks like an id, or if it has siblings. An id that stays
 //! the same while a later one varies belongs to the stem, like the number of a tenant.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use super::evidence::{Evidence, Moment};
 use super::siblings::{families, names_a_process};
@@ -30,6 +32,8 @@ pub struct Seen {
     pub is_crowded: bool,
     /// An id that was kept as it is.
     pub fixed_id: Option<Box<[u8]>>,
+    /// That of the shape under which it is kept, once it has been asked for.
+    glob: OnceLock<Vec<u8>>,
 }
 
 impl Seen {
@@ -41,6 +45,7 @@ impl Seen {
             shared: usize::MAX,
             is_crowded: false,
             fixed_id: None,
+            glob: OnceLock::new(),
             evidence,
         };
         seen.grant(need, seen.evidence.since);
@@ -230,8 +235,12 @@ impl Shapes {
 
     /// Returns whether it has merged any.
     fn merge_siblings(&mut self) -> bool {
+        let families = families(&Vec::from_iter(self.seen.keys().map(Vec::as_slice)));
+        if families.is_empty() {
+            return false;
+        }
         let shapes: Vec<_> = self.seen.keys().cloned().collect();
-        for family in families(&Vec::from_iter(shapes.iter().map(Vec::as_slice))) {
+        for family in families {
             let mut members: Vec<_> = family.members.iter().map(|at| &shapes[*at]).collect();
             members.retain(|shape| self.seen.contains_key(*shape));
             let is_unsure = family.is_doubtful && members.len() < 8 * family.enough;
@@ -257,13 +266,17 @@ impl Shapes {
 
     /// Whether merging would let something be written that has only been read.
     fn spoils(&self, merged: &Shape, members: &[&Shape]) -> bool {
-        let writes = |shape: &Shape| self.seen[shape].written.is_some();
-        let (written, read): (Vec<_>, Vec<_>) = self.seen.keys().partition(|shape| writes(shape));
-        let merged = glob(merged);
-        let is_spoiled = |name: Vec<u8>| {
-            covers(&merged, &name) && !written.iter().any(|shape| covers(&glob(shape), &name))
+        let globs = |is_written: bool| {
+            let all = self.seen.iter();
+            all.filter(move |(_, seen)| seen.written.is_some() == is_written)
+                .map(|(shape, seen)| seen.glob.get_or_init(|| glob(shape)))
         };
-        members.iter().copied().any(writes) && read.iter().map(|shape| glob(shape)).any(is_spoiled)
+        let merged = glob(merged);
+        let is_spoiled = |name: &Vec<u8>| {
+            covers(&merged, name) && !globs(true).any(|written| covers(written, name))
+        };
+        let writes = |shape: &&Shape| self.seen[*shape].written.is_some();
+        members.iter().any(writes) && globs(false).any(is_spoiled)
     }
 
     /// Cuts shapes short: large families before small ones, and stems last of all.
@@ -279,30 +292,31 @@ impl Shapes {
             for length in [8, 5, 3] {
                 self.cut(least, |shape| match shape.first()? {
                     Token::Word(word) => (word.get(..length).filter(|stem| stem.is_ascii()))
-                        .map(|stem| vec![Token::Word(stem.into())]),
+                        .map(|stem| vec![Token::Word(stem.into())].into()),
                     _ => None,
                 });
             }
         }
         // No glob but the empty one matches the empty name.
-        self.cut(1, |shape| (!shape.is_empty()).then(Vec::new));
+        self.cut(1, |shape| (!shape.is_empty()).then(Cow::default));
     }
 
     /// Until there is room, lets `*` stand for what follows a beginning that enough shapes share.
-    fn cut(&mut self, least: usize, beginning: impl Fn(&Shape) -> Option<Shape>) {
-        let mut groups = BTreeMap::<Shape, Vec<Shape>>::new();
-        for shape in self
-            .seen
-            .keys()
-            .filter(|_| self.seen.len() > MOST_SHAPES / 2)
-        {
-            if let Some(beginning) = beginning(shape) {
-                groups.entry(beginning).or_default().push(shape.clone());
-            }
+    fn cut(&mut self, least: usize, beginning: impl Fn(&Shape) -> Option<Cow<'_, [Token]>>) {
+        if self.seen.len() <= MOST_SHAPES / 2 {
+            return;
         }
-        let mut groups: Vec<_> = groups
-            .into_iter()
-            .filter(|(_, all)| all.len() >= least)
+        // Shapes are in order, so those that begin alike stand together.
+        let begun = (self.seen.keys()).filter_map(|shape| Some((beginning(shape)?, shape)));
+        let mut groups: Vec<(Shape, Vec<Shape>)> = Vec::from_iter(begun)
+            .chunk_by(|one, next| one.0 == next.0)
+            .filter(|all| all.len() >= least)
+            .map(|all| {
+                (
+                    all[0].0.to_vec(),
+                    all.iter().map(|(_, shape)| shape.to_vec()).collect(),
+                )
+            })
             .collect();
         groups.sort_by_key(|(_, members)| members.len());
         while let Some((mut shape, members)) = groups.pop()
@@ -324,7 +338,8 @@ impl Shapes {
         Some(seen)
     }
 
-    fn put(&mut self, mut shape: Shape, seen: Seen) {
+    fn put(&mut self, mut shape: Shape, mut seen: Seen) {
+        seen.glob.take();
         // Numbered words become two tokens each.
         if shape.len() > MOST_TOKENS {
             shape.splice(MOST_TOKENS - 1.., [ANY]);

@@ -1,9 +1,11 @@
 //! Finds the places in which the shapes of names differ so often that anything may stand there.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::ops::Range;
 
-use foldhash::HashMap;
+use foldhash::quality::RandomState;
 
 use super::tokens::{ANY, Class, Token, is_scrambled};
 
@@ -15,7 +17,7 @@ const MANY: usize = 6;
 const A_CROWD: usize = 48;
 
 /// What siblings have in common.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Surroundings<'a> {
     before: &'a [Token],
     /// The letters of numbered words.
@@ -39,11 +41,15 @@ pub struct Family {
 
 /// The families that are large enough, from those that keep most of their members' text.
 pub fn families(shapes: &[&[Token]]) -> Vec<Family> {
-    let mut found = HashMap::<Surroundings<'_>, Vec<usize>>::default();
-    for (index, shape) in shapes.iter().enumerate() {
-        for place in places(shape) {
+    let mut found = Vec::new();
+    // Few places have siblings, and a print tells so much sooner than the tokens would.
+    let all = printed_places(shapes);
+    for alike in (all.chunk_by(|one, next| one.0 == next.0)).filter(|alike| alike.len() >= FEW) {
+        let mut by_stem = BTreeMap::<Surroundings<'_>, Vec<usize>>::new();
+        for (_, index, place) in alike {
+            let shape = shapes[*index];
             let (before, after) = (&shape[..place.start], &shape[place.end..]);
-            let numbered = match &shape[place] {
+            let numbered = match &shape[place.clone()] {
                 [Token::Word(word)] => word
                     .iter()
                     .position(u8::is_ascii_digit)
@@ -60,14 +66,11 @@ pub fn families(shapes: &[&[Token]]) -> Vec<Family> {
                     stem,
                     after,
                 };
-                found.entry(around).or_default().push(index);
+                by_stem.entry(around).or_default().push(*index);
             }
         }
+        found.extend(by_stem.into_iter().filter(|(_, all)| all.len() >= FEW));
     }
-    let mut found: Vec<_> = found
-        .into_iter()
-        .filter(|(_, all)| all.len() >= FEW)
-        .collect();
     found.sort_unstable_by_key(|(around, _)| {
         let kept = around.before.len() + around.after.len();
         (
@@ -94,6 +97,27 @@ pub fn families(shapes: &[&[Token]]) -> Vec<Family> {
         })
     };
     found.into_iter().filter_map(family).collect()
+}
+
+/// Each place of each shape, by a number that is the same for places with the same surroundings.
+fn printed_places(shapes: &[&[Token]]) -> Vec<(u64, usize, Range<usize>)> {
+    let (hasher, mut all) = (RandomState::default(), Vec::new());
+    let extend =
+        |prints: &mut Vec<u64>, token| prints.push(hasher.hash_one((prints.last(), token)));
+    for (index, shape) in shapes.iter().enumerate() {
+        let (mut before, mut after) = (vec![0], vec![0]);
+        shape.iter().for_each(|token| extend(&mut before, token));
+        shape
+            .iter()
+            .rev()
+            .for_each(|token| extend(&mut after, token));
+        all.extend(places(shape).into_iter().map(|place| {
+            let print = hasher.hash_one((before[place.start], after[shape.len() - place.end]));
+            (print, index, place)
+        }));
+    }
+    all.sort_unstable_by_key(|(print, index, _)| (*print, *index));
+    all
 }
 
 /// Each word or id, and each beginning and end of a segment.

@@ -222,6 +222,23 @@ fn room_is_made_only_once_for_a_crowd_of_one_kind() {
     }
 }
 
+/// A worker does it in the middle of a request, and its time goes with what it allocates.
+#[test]
+fn making_room_copies_no_shape_over_and_over() {
+    let mut random = fastrand::Rng::with_seed(1);
+    // Names with nothing in common, and names in many families of which none may be merged.
+    for (parts, words) in [(15, 10_000), (4, 7)] {
+        let (mut shapes, mut most) = (Shapes::default(), 0);
+        for _ in 0..2 * MOST_SHAPES {
+            let name = Vec::from_iter((0..parts).map(|_| word(random.usize(..words)))).join(":");
+            let need = *random.choice(&[Need::READ, Need::WRITE]).unwrap();
+            let add = || shapes.add(name.as_bytes(), need, at(1));
+            most = most.max(allocation_counter::measure(add).count_total);
+        }
+        assert!((1000..100_000).contains(&most), "{parts} parts: {most}");
+    }
+}
+
 #[test]
 fn a_new_name_is_new_only_while_the_rule_grows() {
     let names = (0..60).map(|n| format!("u:{}", word(n)));

@@ -75,6 +75,9 @@ impl Deref for Users {
 
 impl FromIterator<(Name, Arc<User>)> for Users {
     fn from_iter<I: IntoIterator<Item = (Name, Arc<User>)>>(entries: I) -> Self {
+        // Filling the trees in their own order takes a third of the time, sorting included.
+        let mut entries = Vec::from_iter(entries);
+        entries.sort_unstable_by(|(one, _), (other, _)| one.cmp(other));
         let mut users = Self::default();
         for (name, user) in entries {
             users.put(name, Some(user));

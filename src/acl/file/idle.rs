@@ -87,7 +87,7 @@ fn void_grant(word: usize, commands: &[&Command]) -> Mistake {
 /// Finds the patterns of guard rules that no name in their clients' namespaces can match.
 pub struct Namespaces<'a> {
     document: &'a Document,
-    /// Those that the file's users have.
+    /// Those that the file's users have, in the order of their prefixes.
     held: Vec<Namespace>,
     /// By a group's number: the namespaces that all its clients are in.
     groups: Vec<Option<Vec<Namespace>>>,
@@ -112,17 +112,12 @@ impl<'a> Namespaces<'a> {
     fn confining(&self, who: &Who) -> Option<Vec<Namespace>> {
         match who {
             Who::Namespace(pattern) => {
+                if let Some(name) = pattern.literal() {
+                    return self.named(name);
+                }
                 let is_meant = |one: &&Namespace| pattern.matches(one.bare_name().as_bytes());
                 let held: Vec<_> = self.held.iter().filter(is_meant).cloned().collect();
-                if !held.is_empty() {
-                    return Some(held);
-                }
-                let name = pattern.literal()?;
-                let spellings = [name.to_vec(), [b"{", name, b"}"].concat()];
-                spellings
-                    .iter()
-                    .map(|one| Namespace::parse(one).ok())
-                    .collect()
+                (!held.is_empty()).then_some(held)
             }
             Who::Group(number) => self.groups[*number].clone(),
             Who::And(parts) => parts.iter().find_map(|part| self.confining(part)),
@@ -135,6 +130,23 @@ impl<'a> Namespaces<'a> {
                 Some(vec![user.value.namespace.clone()?])
             }
         }
+    }
+
+    /// Of a name with and without braces, those that users have, or else both. Each of many tenants
+    /// may have a rule, so it looks at no other.
+    fn named(&self, name: &[u8]) -> Option<Vec<Namespace>> {
+        let bare = Namespace::parse(name).ok()?;
+        let mut spellings = vec![bare, Namespace::parse(&[b"{", name, b"}"].concat()).ok()?];
+        let is_held = |one: &Namespace| {
+            (self
+                .held
+                .binary_search_by_key(&one.prefix(), Namespace::prefix))
+            .is_ok()
+        };
+        if spellings.iter().any(is_held) {
+            spellings.retain(is_held);
+        }
+        Some(spellings)
     }
 
     /// `words` are those of the rule's line.

@@ -341,6 +341,8 @@ pub fn odd_character(words: &[&[u8]]) -> Option<Mistake> {
     words
         .iter()
         .enumerate()
+        // Nearly every word is plain ASCII, which needs no decoding.
+        .filter(|(_, word)| !(word.iter()).fold(true, |all, byte| all & byte.is_ascii_graphic()))
         .find_map(|(at, word)| match word.to_str() {
             Ok(text) => text.chars().find(|c| is_odd(*c)).map(|odd| {
                 let message = format!(

@@ -40,7 +40,7 @@ pub struct Parsed {
 }
 
 impl Policy {
-    /// Loads a file whole, or reports every error in it.
+    /// Loads a file whole, or reports its errors.
     pub fn parse(
         bytes: &[u8],
         file_name: &str,
@@ -117,6 +117,8 @@ impl PolicyReader<'_> {
     fn read(&mut self, lines: &[Line<'_>]) {
         // Roles come first, so that a user may hold one that is defined further down.
         let (roles, others): (Vec<_>, Vec<_>) = lines.iter().partition(|l| l.starts_with("role"));
+        let users = others.iter().filter(|line| line.starts_with("user"));
+        self.document.users.reserve(users.count());
         for line in roles.into_iter().chain(others) {
             let mistakes = self.read_line(line.number, &line.words()).err();
             let placed = mistakes.into_iter().flatten().map(|m| (line.number, m));

@@ -142,3 +142,16 @@ fn a_guard_rule_that_misses_its_namespace_is_warned_of() {
     let mut shop = proxy.login("shop", "any");
     shop.pipeline(&[("SET a 1", "OK"), ("SET b 1", "-NOPERM")]);
 }
+
+#[test]
+fn a_comma_that_seems_to_separate_targets_gets_a_warning() {
+    for (targets, count) in [
+        ("~a:*,b:*", 1),
+        ("~a:*,db=1 &a,b", 2),
+        ("consumer-group=a,b", 1),
+        (r"~a\,b ~c:[,;]* db=1,2", 0),
+    ] {
+        let report = warnings(&format!("deny all to write,publish on {targets}"), &[]);
+        assert_eq!(report.matches("one pattern").count(), count, "{report}");
+    }
+}

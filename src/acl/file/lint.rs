@@ -7,13 +7,14 @@ use super::Found;
 use super::document::{Document, Entries};
 use super::idle::{Namespaces, void_grants};
 use super::text::Line;
+use crate::acl::glob::after_element;
 use crate::acl::policy::DEFAULT_USER;
 use crate::acl::rules::{
     Client, Grants, Guard, Kinds, Mistake, Rules, Selector, TargetKind, User, Vocabulary, Who,
     after, awaits_upstream, is_keyword, placeholders,
 };
 use crate::acl::{Isolation, Namespace, Peer};
-use crate::catalog::Flags;
+use crate::catalog::{Flags, Reach};
 
 /// Gathers the warnings about a file that is being read.
 #[derive(Default)]
@@ -104,8 +105,8 @@ impl Lint {
             let at = position(&|word| after(word, "namespace=").is_some()).unwrap_or(1);
             self.namespace((line, at), namespace, user);
         }
-        let own = user.grants.all_selectors().flat_map(Selector::patterns);
-        if let Some(pattern) = own.into_iter().find(|p| placeholders(p).next().is_some()) {
+        let mut own = user.grants.all_selectors().flat_map(Selector::patterns);
+        if let Some(pattern) = own.find(|p| placeholders(p).next().is_some()) {
             let at = position(&|word| word.contains_str(pattern)).unwrap_or(1);
             let mistake = Mistake::new(at, "${…} is no placeholder in a user's own patterns");
             self.warn(line, mistake.hint("move the pattern to a role"));
@@ -175,6 +176,12 @@ impl Lint {
         let foreign = guard.what.names.iter();
         let foreign = foreign.filter_map(|name| foreign_name(to + 1, name, known));
         self.warnings.extend(foreign.map(|mistake| (line, mistake)));
+        let lists = (words.iter().enumerate().skip(to)).filter(|(_, word)| is_list_of_globs(word));
+        self.warnings.extend(lists.map(|(at, _)| {
+            let mistake = Mistake::new(at, "this is one pattern, and the comma is a part of it");
+            let hint = "separate targets by spaces, or write \\, for a comma in a name";
+            (line, mistake.hint(hint))
+        }));
         if let Some(cause) = self.overruled(line, &words[1..to], guard) {
             let message = format!("this rule can never match: line {cause} decides first");
             self.warn(
@@ -274,6 +281,14 @@ impl Lint {
     }
 }
 
+/// Like `~a:*,b:*` or `~a:*,db=1`, which protect neither.
+fn is_list_of_globs(word: &[u8]) -> bool {
+    let is_glob = matches!(word, [b'~' | b'&', ..]) || after(word, "consumer-group=").is_some();
+    is_glob
+        && std::iter::successors(Some(word), |rest| after_element(rest))
+            .any(|rest| rest.starts_with(b","))
+}
+
 fn is_attribute(placeholder: &[u8]) -> bool {
     !matches!(placeholder, b"user" | b"client")
 }
@@ -316,7 +331,7 @@ fn mismatch(guard: &Guard, known: Vocabulary<'_>) -> Option<&'static str> {
             what.kinds.intersects(Kinds::KEYS)
                 || commands
                     .iter()
-                    .any(|c| c.reach != crate::catalog::Reach::Nothing || !c.subcommands.is_empty())
+                    .any(|c| c.reach != Reach::Nothing || !c.subcommands.is_empty())
         }
     };
     if commands.is_empty() && what.kinds.is_empty() && !what.login {

@@ -6,10 +6,12 @@ mod explain;
 mod fleet;
 mod listeners;
 mod logging;
+mod man;
 mod serve;
 mod values;
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -38,6 +40,8 @@ enum Command {
     Explain(explain::Args),
     /// Print a script that completes respgate's flags in a shell
     Completions { shell: clap_complete::Shell },
+    /// Write manual pages for respgate and its commands into a folder
+    Man { folder: PathBuf },
 }
 
 /// Runs the `respgate` command with this process's arguments.
@@ -50,6 +54,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Serve(args) => serve::run(*args),
         Command::Check(args) => check::run(args),
         Command::Explain(args) => explain::run(args),
+        Command::Man { folder } => man::run(Cli::command(), &folder),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "respgate", &mut script);

@@ -65,6 +65,11 @@ impl Audit {
         self.record(time, || Record::change(actor, summary));
     }
 
+    /// An edit that was made through another proxy has come from the store.
+    pub fn policy_followed(&self, time: SystemTime, summary: &[u8], edit: &[u8]) {
+        self.record(time, || Record::followed(summary, edit));
+    }
+
     /// A change that was acknowledged is lost, or has met a conflicting one.
     pub fn policy_failed(&self, time: SystemTime, error: &str) {
         self.stats.store_faults.fetch_add(1, Relaxed);

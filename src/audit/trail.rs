@@ -135,6 +135,8 @@ pub(super) struct Record {
     #[serde(skip_serializing_if = "String::is_empty")]
     change: String,
     #[serde(skip_serializing_if = "String::is_empty")]
+    edit: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
     error: String,
 }
 
@@ -176,6 +178,13 @@ impl Record {
             decision: "deny",
             error: error.into(),
             ..Self::default()
+        }
+    }
+
+    pub fn followed(summary: &[u8], edit: &[u8]) -> Self {
+        Self {
+            edit: printable(&cut(edit, MAX_CHANGE)),
+            ..Self::change(None, summary)
         }
     }
 

@@ -68,7 +68,8 @@ fn another_proxys_edit_is_audited_and_a_user_made_anew_loses_its_connections() {
     append_edit(&store, 2, "deluser resetchannels ann");
     append_edit(&store, 3, "setuser resetchannels ann on nopass %25R~a +get");
     ann.is_closed();
-    fleet.proxies[0].wait_for_log(r#""change":"revision 2 from the policy store: deluser ann""#);
+    fleet.proxies[0]
+        .wait_for_log(r#""change":"revision 2 from the policy store","edit":"deluser ann""#);
     fleet.proxies[0].wait_for_log("setuser ann on nopass %R~a +get");
 }
 

@@ -72,8 +72,8 @@ fn a_proxy_finds_its_place_behind_a_new_snapshot_and_goes_on_edit_by_edit() {
     });
     admin.ok("ACL SETUSER eve");
     fleet.proxies[1].signal(Signal::CONT);
-    fleet.proxies[1].wait_for_log("revision 2 from the policy store: setuser bob");
-    fleet.proxies[1].wait_for_log("revision 3 from the policy store: setuser eve");
+    fleet.proxies[1].wait_for_log(r#"revision 2 from the policy store","edit":"setuser bob"#);
+    fleet.proxies[1].wait_for_log(r#"revision 3 from the policy store","edit":"setuser eve"#);
 
     // A draft from one proxy can be applied through another that began with that snapshot.
     admin.ok("ACL SETUSER abe");

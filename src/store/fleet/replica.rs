@@ -208,7 +208,7 @@ impl Replica {
             _ => Vec::new(),
         };
         self.history.push(change);
-        self.record_change(None, &[self.summary().as_bytes(), b": ", &what].concat());
+        (self.in_force.audit).policy_followed(SystemTime::now(), self.summary().as_bytes(), &what);
     }
 
     async fn publish(&mut self, edition: Edition, origin: Origin<'_>) {

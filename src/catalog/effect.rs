@@ -29,6 +29,10 @@ impl Effect {
             "delifeq" | "delex" => Self::Also(Access::READ),
             // They overwrite.
             "hsetex" | "pfdebug" => Self::Also(Access::UPDATE),
+            // The specs of vector sets are made up too, but what they do is known.
+            "vadd" => Self::Also(Access::INSERT),
+            "vrem" => Self::Also(Access::DELETE),
+            "vsetattr" => Self::AsDeclared,
             "set" => Self::Set,
             "zadd" => Self::Zadd,
             _ if flags.contains(Flags::MODULE) => Self::Instead(assumed_access(flags)),

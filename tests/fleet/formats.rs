@@ -1,15 +1,13 @@
-//! Format 1, the move to format 2, and the way back. Release 0.1.0 wrote `format-1.stored`, and
-//! answered `ACL LIST` and `ACL RULES` for it with `format-1.listed`.
+//! Format 1, the move to format 2, and the way back. `tests/promises` holds what the record means.
 
 use crate::support::*;
 use crate::{
     Fleet, KEY, SEED, audited_errors, cut, member, metric, record, revision, stored, users_of,
 };
 
-const STORED: &str = include_str!("format-1.stored");
-const LISTED: &str = include_str!("format-1.listed");
+const STORED: &str = include_str!("../promises/releases/0.1.0/recorded/store.value");
+const REVISION: u64 = 32;
 const FAREWELL: &str = "the-policy-store-is-moving-to-format-2";
-const USERS: [&str; 5] = ["ann", "app", "bob", "default", "zoë"];
 
 fn listed(proxy: &Proxy) -> String {
     let lines = ["ACL LIST", "ACL RULES"].map(|request| proxy.client().call(request).texts());
@@ -27,8 +25,9 @@ on_every_upstream!(format_1_opens_whole_and_moves_on_at_the_first_change);
 
 fn format_1_opens_whole_and_moves_on_at_the_first_change(kind: Kind) {
     let (store, mut fleet) = fleet_on_format_1(kind);
-    assert_eq!(listed(&fleet.proxies[0]), LISTED);
-    assert_eq!(revision(&fleet.proxies[0]), 5);
+    let before = listed(&fleet.proxies[0]);
+    assert!(before.contains("\nuser zoë on ") && before.contains("\ngroup staff "));
+    assert_eq!(revision(&fleet.proxies[0]), REVISION);
     assert_eq!(metric(&fleet.proxies[0], "store_format"), 1.0);
     assert_eq!(stored(&store), STORED);
 
@@ -37,14 +36,16 @@ fn format_1_opens_whole_and_moves_on_at_the_first_change(kind: Kind) {
         .fails("ACL SETUSER new +nosuch", "Unknown command");
     assert_eq!(stored(&store), STORED);
     let seen = store.watch(|| fleet.proxies[0].client().ok("ACL SETUSER new"));
-    assert!(seen.concat().contains("respgate-policy 1 6 ") && seen.concat().contains(FAREWELL));
+    let last = format!("respgate-policy 1 {} ", REVISION + 1);
+    assert!(seen.concat().contains(&last) && seen.concat().contains(FAREWELL));
     fleet.proxies[1].client().is("ACL DELUSER new", "1");
     // What makes the release leave it alone: the first words, and a line that ends.
     assert!(stored(&store).starts_with("respgate-policy 2 "));
     fleet.proxies.push(fleet.member().policy(SEED).start());
     fleet.wait_until_agreed();
     for proxy in &fleet.proxies {
-        assert_eq!((listed(proxy), revision(proxy)), (LISTED.into(), 8));
+        assert_eq!(listed(proxy), before);
+        assert_eq!(revision(proxy), REVISION + 3);
         proxy.login("zoë", "pässword").is("PUBLISH news 1", "0");
         proxy
             .login("bob", "changed")
@@ -61,15 +62,17 @@ fn format_1_is_followed_and_restored_as_the_release_does() {
     let (store, fleet) = fleet_on_format_1(Kind::Valkey91);
     for loss in [
         &["DEL", KEY][..],
-        &["SET", KEY, &record(4, SEED)],
+        &["SET", KEY, &record(REVISION - 1, SEED)],
         &["APPEND", KEY, "user eve\n"],
     ] {
         store.call(loss);
         eventually("it is restored", || stored(&store) == STORED);
     }
-    store.call(["SET", KEY, &record(6, SEED)]).is("OK");
+    store
+        .call(["SET", KEY, &record(REVISION + 1, SEED)])
+        .is("OK");
     fleet.wait_for_users(&["ann", "default"]);
-    assert_eq!(stored(&store), record(6, SEED));
+    assert_eq!(stored(&store), record(REVISION + 1, SEED));
 }
 
 #[test]
@@ -94,8 +97,10 @@ fn a_move_that_was_cut_short_is_finished_or_undone() {
 #[test]
 fn what_a_released_proxy_writes_back_undoes_no_revocation() {
     let (store, fleet) = fleet_on_format_1(Kind::Valkey91);
+    let mut others = users_of(&fleet.proxies[0]);
+    others.retain(|user| user != "ann");
     fleet.proxies[0].client().is("ACL DELUSER ann", "1");
-    fleet.wait_for_users(&USERS[1..]);
+    fleet.wait_for_users(&Vec::from_iter(others.iter().map(String::as_str)));
     store.call(["SET", KEY, STORED]).is("OK");
     eventually("format 2 is back", || {
         stored(&store).starts_with("respgate-policy 2 ")
@@ -103,7 +108,11 @@ fn what_a_released_proxy_writes_back_undoes_no_revocation() {
 
     // It has also taken a change in the meantime.
     store
-        .call(["SET", KEY, &record(7, &format!("{SEED}user eve\n"))])
+        .call([
+            "SET",
+            KEY,
+            &record(REVISION + 2, &format!("{SEED}user eve\n")),
+        ])
         .is("OK");
     fleet.wait_for_users(&["default", "eve"]);
     assert!(stored(&store).starts_with("respgate-policy 2 "));

@@ -129,6 +129,8 @@ pub enum Lane {
     Bulk,
     /// One user's scripts, kept apart so that others get the upstream's `BUSY` while one runs.
     Scripts,
+    /// Pops that stand in for blocking ones. They never time out, or an element could be lost.
+    Pops,
     Own,
 }
 

@@ -32,6 +32,8 @@ pub(super) enum Via {
     /// A shared one for bulk traffic, whatever state the client has, in this database or else the
     /// selected one.
     Bulk(Option<u32>),
+    /// A shared one that waits for a reply as long as a blocking command would.
+    Pops,
     Own(Exchange),
 }
 
@@ -172,7 +174,7 @@ impl Plan {
     pub fn exchange(&self) -> Exchange {
         match self.via {
             Via::Own(exchange) => exchange,
-            Via::Usual | Via::Script | Via::Bulk(_) => Exchange::Prompt,
+            Via::Usual | Via::Script | Via::Bulk(_) | Via::Pops => Exchange::Prompt,
         }
     }
 }

@@ -168,6 +168,23 @@ fn a_pop_that_was_tried_in_vain_waits_unless_its_client_has_left_or_lost_its_rig
     }
 }
 
+#[test]
+fn a_tried_pop_outlasts_the_upstream_timeout_and_loses_no_element() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--upstream-timeout 1s");
+    let (mut worker, mut other) = (lucky_worker(&server, &proxy), proxy.client());
+    other.is("RPUSH q job", "1");
+    let waits = server.calls("blpop");
+    server.freeze();
+    worker.send("BLPOP q 0");
+    for _ in 0..2 {
+        other.fails("GET k", "upstream");
+    }
+    server.thaw();
+    worker.read().is("[q job]");
+    assert_eq!(server.calls("blpop"), waits);
+    worker.is("BLPOP q 1", "nil");
+}
+
 fn client_unblock_ends_the_wait(protocol: u8) {
     let (server, proxy) = stack(Kind::Valkey91);
     let (mut admin, mut client) = (proxy.client(), proxy.client().speaking(protocol));

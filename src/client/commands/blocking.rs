@@ -5,22 +5,28 @@ use crate::catalog::{Command, CommandId, Twin, TwinForm};
 use crate::client::edit::Edit;
 use crate::client::forward::Exchange;
 use crate::client::life::Intake;
-use crate::client::plan::{Answer, Execution, Outcome, Plan, Step};
+use crate::client::plan::{Answer, Execution, Outcome, Plan, Step, Via};
 use crate::client::record;
 use crate::client::view::View;
 use crate::resp::{Frame, OwnedRequest, Request, Value, write_bulk, write_header};
 
 /// The twin has not run, and the blocking command may be allowed, or have its own words for it.
 const REFUSALS: [&[u8]; 2] = [b"NOPERM", b"ERR unknown command"];
+const LARGEST_TRY: usize = 8 << 10;
 
 pub(super) fn plan(command: &Command, request: Request<'_>, view: &View<'_>) -> Plan {
     let has_slots = view.env.services().abilities.has_slots;
+    let may_share = !view.state.uses_only_own_link() && request.bytes().len() <= LARGEST_TRY;
     let id = command.id;
     match command.twin {
-        Some(twin) if view.state.luck.is_worth_a_try() => match call_of(twin, request, has_slots) {
-            Some(call) => Plan::ask(vec![call]).then(move |run| after_try(id, twin, run)),
-            None => wait(id, request),
-        },
+        Some(twin) if view.state.luck.is_worth_a_try() && may_share => {
+            match call_of(twin, request, has_slots) {
+                Some(call) => Plan::ask(vec![call])
+                    .via(Via::Pops)
+                    .then(move |run| after_try(id, twin, run)),
+                None => wait(id, request),
+            }
+        }
         Some(_) => wait(id, request),
         None => Plan {
             step: Step::Pass(

@@ -103,6 +103,7 @@ impl Session {
             Via::Usual | Via::Script => (self.usual_lane(plan.via == Via::Script, size), None),
             Via::Bulk(db) if size <= LARGEST_SHARED => (Lane::Bulk, db),
             Via::Bulk(db) => (Lane::Own, db),
+            Via::Pops => (Lane::Pops, None),
             Via::Own(_) => (Lane::Own, None),
         };
         Way {

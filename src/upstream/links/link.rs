@@ -137,6 +137,8 @@ pub(in crate::upstream) enum Closing {
     #[default]
     No,
     WhenIdle,
+    /// It has stalled with requests that may not time out. It takes no more, and closes when idle.
+    Stalled,
     /// Its server is no longer a primary: it takes no more requests, and is not waited for long.
     Retired,
     /// To end a blocked request, it is half-closed as soon as all is written.
@@ -243,9 +245,17 @@ impl Link {
     }
 
     pub fn retire(&mut self, now: Instant) {
-        if matches!(self.closing, Closing::No | Closing::WhenIdle) {
+        if matches!(
+            self.closing,
+            Closing::No | Closing::WhenIdle | Closing::Stalled
+        ) {
             (self.closing, self.active) = (Closing::Retired, now);
         }
+    }
+
+    #[inline]
+    pub fn takes_requests(&self) -> bool {
+        !matches!(self.closing, Closing::Retired | Closing::Stalled)
     }
 
     pub fn has_requests(&self) -> bool {

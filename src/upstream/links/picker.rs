@@ -149,7 +149,7 @@ impl LinkPicker<'_> {
             if fits_lane
                 && link.state == *outgoing.state
                 && link.backlog() < LINK_BACKLOG
-                && link.closing != Closing::Retired
+                && link.takes_requests()
             {
                 return Ok(link.key);
             }

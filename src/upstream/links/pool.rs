@@ -154,7 +154,7 @@ impl Pool {
             link.lane == lane
                 && link.state == *state
                 && link.node.as_ref() == node
-                && link.closing != Closing::Retired
+                && link.takes_requests()
         };
         if let Some(link) = links.find(fits) {
             return Ok(link.key);

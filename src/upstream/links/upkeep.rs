@@ -8,7 +8,7 @@ use super::link::{Closing, Link};
 use super::pool::group_of;
 use super::receive::Failure;
 use crate::audit::UserStats;
-use crate::client::Env;
+use crate::client::{Env, Lane};
 use crate::upstream::discovery::topology::Node;
 use crate::upstream::{Clients, Pool, Upstream};
 
@@ -70,16 +70,22 @@ impl Pool {
             match link.awaited.front() {
                 _ if is_ending && quiet >= LAST_WORDS => stalled.push((link.key, LAST_WORDS)),
                 Some(awaited) if awaited.is_blocking() => {}
-                Some(_) if !timeout.is_zero() && quiet >= timeout => {
-                    stalled.push((link.key, timeout))
+                Some(_) if timeout.is_zero() || quiet < timeout => {}
+                Some(_) if link.lane == Lane::Pops && !link.has_sent_nothing() => {
+                    if matches!(link.closing, Closing::No | Closing::WhenIdle) {
+                        link.closing = Closing::Stalled;
+                        self.upstream.suspect();
+                    }
                 }
-                Some(_) => {}
+                Some(_) => stalled.push((link.key, timeout)),
                 None if !link.is_spare() => {}
                 // Another of its user's clients may be waiting for its place.
                 None if (link.slots.as_ref()).is_some_and(|all| all.available_permits() == 0) => {
                     unused.push(link.key);
                 }
-                None if link.closing == Closing::WhenIdle => unused.push(link.key),
+                None if matches!(link.closing, Closing::WhenIdle | Closing::Stalled) => {
+                    unused.push(link.key)
+                }
                 None if quiet
                     >= if link.owner.is_some() {
                         OWN_LINGER

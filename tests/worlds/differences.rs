@@ -41,7 +41,7 @@ const DIFFERENCES: [(Difference, &str); 7] = [
     (
         NotInScripts,
         "FLUSHDB, FLUSHALL, INFO, ROLE, PUBSUB NUMPAT, WAIT, WAITAOF, CLUSTER, ASKING, READONLY, \
-         READWRITE",
+         READWRITE, CLIENT TRACKING, SUBSCRIBE, PSUBSCRIBE, CONFIG GET",
     ),
     (
         NotForMirrors,

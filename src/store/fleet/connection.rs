@@ -33,7 +33,7 @@ pub(super) struct StoreConnection {
     pub locator: Locator,
     pub separation: Separation,
     connection: Option<(Address, Control)>,
-    /// When the store last answered a `watch`.
+    /// When the last `watch` that was answered was sent. The answer may have lain through a pause.
     last_watch: Option<Instant>,
     /// When it last replaced one that had failed. The store may have lost data then.
     pub reconnected: Option<Instant>,
@@ -66,12 +66,13 @@ impl StoreConnection {
     pub async fn watch(&mut self, from: Option<usize>) -> Result<Glance, StoreError> {
         let address = self.locator.address()?;
         self.separation.verdict()?;
+        let asked = Instant::now();
         // After a long pause it may have died in silence, and there is no time to find out.
         if self.last_watch.is_some_and(|last| last.elapsed() < RENEWAL)
             && matches!(&self.connection, Some((at, _)) if *at == address)
             && let Ok(glance) = self.glance(from).await
         {
-            self.last_watch = Some(Instant::now());
+            self.last_watch = Some(asked);
             return Ok(glance);
         }
         // The address may lead to another server by now.
@@ -79,9 +80,10 @@ impl StoreConnection {
         let (address, mut store) = self.locator.connect().await?;
         self.separation.check(&address, &mut store).await?;
         self.connection = Some((address, store));
+        let asked = Instant::now();
         let glance = self.glance(from).await;
         let glance = glance.inspect_err(|_| self.connection = None)?;
-        self.reconnected = self.last_watch.replace(Instant::now()).and(self.last_watch);
+        self.reconnected = self.last_watch.replace(asked).map(|_| Instant::now());
         Ok(glance)
     }
 

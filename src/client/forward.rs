@@ -63,7 +63,11 @@ impl Mandate {
         }
     }
 
-    pub fn calls(&self, requests: Vec<OwnedRequest>, catalog: &Catalog) -> Vec<OwnedCall> {
+    pub fn calls<C: FromIterator<OwnedCall>>(
+        &self,
+        requests: Vec<OwnedRequest>,
+        catalog: &Catalog,
+    ) -> C {
         let call = |request: OwnedRequest| OwnedCall {
             command: catalog.resolve(request.as_request()).ok().map(|c| c.id),
             request,

@@ -3,12 +3,23 @@
 //!
 //! A lone command is one step; an `EXEC` may be many.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 
-use super::forward::{Exchange, Interrupt, Mandate, OwnedCall, Way};
+use smallvec::SmallVec;
+
+use super::forward::{Exchange, Interrupt, Lane, Mandate, OwnedCall, Way};
 use super::plan::Step;
 use crate::catalog::{Catalog, Command, CommandId};
-use crate::resp::{Frame, OwnedRequest, Protocol, Value, write_header};
+use crate::resp::{Frame, OwnedRequest, Protocol, Request, Value, write_header};
+
+/// The most memory that a procedure may leave to the next.
+const WORTH_KEEPING: usize = 4 << 10;
+
+/// What one step asks of the upstream.
+pub(super) type Calls = SmallVec<[OwnedCall; 1]>;
+/// The upstream's replies to one step.
+pub(super) type Answers = SmallVec<[Vec<u8>; 1]>;
 
 /// One command of a procedure, waiting for its turn.
 pub(super) struct Pending {
@@ -74,9 +85,70 @@ pub(super) struct Procedure {
     /// The client's rights have changed since it was permitted, so what it sets must be checked.
     pub has_outdated_permit: bool,
     interruption: Option<Interruption>,
+    /// Of a step that is over, kept for their memory.
+    spare_request: OwnedRequest,
+    spare_answer: Vec<u8>,
+}
+
+/// A procedure that is over, kept for its memory.
+pub(super) struct SpentProcedure(Box<Procedure>);
+
+impl SpentProcedure {
+    pub fn footprint(&self) -> usize {
+        let Procedure {
+            steps,
+            unsent,
+            answers,
+            ..
+        } = &*self.0;
+        size_of::<Procedure>()
+            + self.0.footprint()
+            + steps.capacity() * size_of::<Pending>()
+            + unsent.capacity() * size_of::<OwnedCall>()
+            + answers.capacity() * size_of::<Vec<u8>>()
+    }
 }
 
 impl Procedure {
+    /// One with no steps yet.
+    pub fn new(spent: Option<SpentProcedure>) -> Box<Self> {
+        let Some(SpentProcedure(mut procedure)) = spent else {
+            return Box::default();
+        };
+        let old = std::mem::take(&mut *procedure);
+        (procedure.steps, procedure.unsent) = (old.steps, old.unsent);
+        (procedure.answers, procedure.output) = (old.answers, old.output);
+        (procedure.spare_request, procedure.spare_answer) = (old.spare_request, old.spare_answer);
+        procedure.steps.clear();
+        procedure.unsent.clear();
+        procedure.answers.clear();
+        procedure.output.clear();
+        procedure
+    }
+
+    /// Only clients that pop or watch do so over and over.
+    pub fn into_spent(self: Box<Self>) -> Option<SpentProcedure> {
+        let is_habit = self.way.lane == Lane::Pops
+            || matches!(self.way.exchange, Exchange::Blocking | Exchange::Watch);
+        Some(SpentProcedure(self)).filter(|spent| is_habit && spent.footprint() <= WORTH_KEEPING)
+    }
+
+    pub fn copy_of(&mut self, request: Request<'_>) -> OwnedRequest {
+        let mut copy = std::mem::take(&mut self.spare_request);
+        copy.copy(request);
+        copy
+    }
+
+    /// Takes back the memory of a step that is over.
+    pub fn recycle(&mut self, request: Option<OwnedRequest>, mut answers: Answers) {
+        if let Some(request) = request.filter(|one| one.footprint() <= WORTH_KEEPING) {
+            self.spare_request = request;
+        }
+        if let Some(answer) = answers.pop().filter(|one| one.capacity() <= WORTH_KEEPING) {
+            self.spare_answer = answer;
+        }
+    }
+
     /// `sent` is the number of calls in the transaction, if one has gone to the upstream.
     pub fn of_exec(steps: Vec<Pending>, sent: Option<usize>, is_mirrored: bool) -> Self {
         let mut output = Vec::new();
@@ -93,10 +165,12 @@ impl Procedure {
     }
 
     /// Makes `step` the next, with calls that are yet to be sent one by one.
-    pub fn begin(&mut self, step: Pending, calls: Vec<OwnedCall>, way: Way) {
+    pub fn begin(&mut self, step: Pending, calls: Calls, way: Way) {
         self.held += step.footprint() + calls.iter().map(OwnedCall::footprint).sum::<usize>();
         self.steps.push_front(step);
-        (self.unsent, self.way) = (calls.into(), way);
+        self.unsent.clear();
+        self.unsent.extend(calls);
+        self.way = way;
     }
 
     pub fn next_call(&self) -> Option<(&OwnedCall, Way)> {
@@ -113,13 +187,13 @@ impl Procedure {
     }
 
     /// Takes a whole reply from the upstream. False if it cannot be the one that is awaited.
-    pub fn collect(&mut self, reply: Vec<u8>, protocol: Protocol) -> bool {
+    pub fn collect(&mut self, reply: Cow<'_, [u8]>, protocol: Protocol) -> bool {
         let Some(count) = self.awaited_elements.take() else {
             let reply = match (&self.interruption, Frame(&reply).error()) {
                 (Some(end), Some(error)) if error.starts_with(b"UNBLOCKED") => {
                     end.reply.encoded(protocol)
                 }
-                _ => reply,
+                _ => self.owned(reply),
             };
             // In the middle of an `EXEC`, the answers to later steps are waiting already.
             let first = self.steps.front_mut().map_or(0, |step| {
@@ -132,7 +206,7 @@ impl Procedure {
         };
         if Frame(&reply).elements().is_none() {
             // The transaction did not run, so neither do the proxy's own steps.
-            (self.steps, self.output) = (VecDeque::new(), reply);
+            (self.steps, self.output) = (VecDeque::new(), reply.into_owned());
             return true;
         }
         self.answers = Frame(&reply).items().map(|one| one.0.to_vec()).collect();
@@ -140,11 +214,22 @@ impl Procedure {
         self.answers.len() == count
     }
 
+    fn owned(&mut self, reply: Cow<'_, [u8]>) -> Vec<u8> {
+        match reply {
+            Cow::Borrowed(bytes) if bytes.len() <= self.spare_answer.capacity() => {
+                let mut copy = std::mem::take(&mut self.spare_answer);
+                bytes.clone_into(&mut copy);
+                copy
+            }
+            reply => reply.into_owned(),
+        }
+    }
+
     /// The step whose turn it is, with its answers.
-    pub fn next_step(&mut self) -> Option<(Pending, Vec<Vec<u8>>)> {
+    pub fn next_step(&mut self) -> Option<(Pending, Answers)> {
         let step = self.steps.pop_front()?;
         let count = step.answers.min(self.answers.len());
-        let answers: Vec<_> = self.answers.drain(..count).collect();
+        let answers: Answers = self.answers.drain(..count).collect();
         self.held -= step.footprint() + answers.iter().map(Vec::capacity).sum::<usize>();
         Some((step, answers))
     }
@@ -202,6 +287,7 @@ impl Procedure {
     }
 
     pub fn footprint(&self) -> usize {
-        self.held + self.output.capacity()
+        let spare = self.spare_request.footprint() + self.spare_answer.capacity();
+        self.held + self.output.capacity() + spare
     }
 }

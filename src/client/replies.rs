@@ -19,7 +19,7 @@ enum Expect {
 
 /// Why a reply is needed whole.
 pub(super) enum Whole {
-    ToEdit(Box<Edit>),
+    ToEdit(Edit),
     ForProcedure,
 }
 
@@ -114,8 +114,7 @@ impl Replies {
             (_, None, _) => self.queue.push_back(Expect::Relay(1)),
             (_, Some(edit), _) => {
                 self.queued_bytes += edit.footprint();
-                self.queue
-                    .push_back(Expect::Whole(Whole::ToEdit(edit.into())));
+                self.queue.push_back(Expect::Whole(Whole::ToEdit(edit)));
             }
         }
     }

@@ -1,6 +1,7 @@
 //! What happens to a session from outside: replies, pushes, lost links, changed rights and
 //! interruptions.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bstr::ByteSlice;
@@ -40,7 +41,7 @@ impl Session {
             Arrival::Completes(reply, whole) => {
                 match whole {
                     Whole::ToEdit(edit) => self.emit_edited(&edit, Frame(&reply), env),
-                    Whole::ForProcedure => self.collect(reply.into_owned(), env),
+                    Whole::ForProcedure => self.collect(reply, env),
                 }
                 self.replies.pass_turn();
             }
@@ -79,12 +80,12 @@ impl Session {
     }
 
     /// Gives the running procedure a whole reply.
-    pub(super) fn collect(&mut self, mut reply: Vec<u8>, env: &Env<'_>) {
+    pub(super) fn collect(&mut self, mut reply: Cow<'_, [u8]>, env: &Env<'_>) {
         let protocol = self.state.link.protocol;
         if self.procedure.as_ref().is_some_and(|run| run.is_mirrored())
             && let Some(edited) = self.edited(&Edit::MirrorName, &[Frame(&reply)], env)
         {
-            reply = edited.encoded(protocol);
+            reply = edited.encoded(protocol).into();
         }
         let Some(procedure) = &mut self.procedure else {
             return;

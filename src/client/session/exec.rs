@@ -250,7 +250,8 @@ impl Session {
             sent.inspect(|_| self.replies.expect_for_procedure());
             let is_mirrored = plan.mirror.is_some();
             let steps = plan.into_steps(Mandate::of(permit));
-            self.run(Procedure::of_exec(steps, sent, is_mirrored), env, upstream);
+            let procedure = Procedure::of_exec(steps, sent, is_mirrored);
+            self.run(Box::new(procedure), env, upstream);
         }
         Progress::Done
     }

@@ -20,7 +20,7 @@ use super::job::Job;
 use super::life::{Intake, Life};
 use super::login::Login;
 use super::prerequisites::Prerequisites;
-use super::procedure::Procedure;
+use super::procedure::{Procedure, SpentProcedure};
 use super::registry::{ClientKey, Entry, Origin};
 use super::replies::Replies;
 use super::scripts::Shelf;
@@ -60,6 +60,7 @@ pub struct Session {
     spent_transaction: Option<Spent>,
     prerequisites: Prerequisites,
     procedure: Option<Box<Procedure>>,
+    spent_procedure: Option<SpentProcedure>,
     job: Option<Box<Job>>,
     replies: Replies,
     life: Life,
@@ -87,6 +88,7 @@ impl Session {
             spent_transaction: None,
             prerequisites: Prerequisites::default(),
             procedure: None,
+            spent_procedure: None,
             job: None,
             replies: Replies::new(account),
             life: Life::default(),
@@ -348,6 +350,7 @@ impl Session {
             + self.sentinel.footprint()
             + self.labels
             + self.spent_transaction.as_ref().map_or(0, Spent::footprint)
+            + (self.spent_procedure.as_ref()).map_or(0, SpentProcedure::footprint)
             + self.translated.as_ref().map_or(0, |real| real.footprint());
         self.input.footprint() + self.replies.footprint() + queued + running + state
     }
@@ -360,7 +363,11 @@ impl Session {
     /// Gives back the memory of buffers that are not in use.
     pub fn shrink(&mut self) {
         self.input.shrink();
-        (self.translated, self.spent_transaction) = (None, None);
+        (
+            self.translated,
+            self.spent_transaction,
+            self.spent_procedure,
+        ) = (None, None, None);
         self.replies.shrink();
     }
 

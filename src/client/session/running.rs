@@ -1,5 +1,7 @@
 //! Starts what a command has planned, and carries its procedure through.
 
+use smallvec::SmallVec;
+
 use super::{LARGEST_SHARED, Progress, Session};
 use crate::acl::Permit;
 use crate::catalog::{Command, TransactionVerb, Verb};
@@ -9,11 +11,11 @@ use crate::client::gateway::Env;
 use crate::client::job::Job;
 use crate::client::life::Intake;
 use crate::client::plan::{Execution, Outcome, Plan, Step, Via, cost_of_planning};
-use crate::client::procedure::{Pending, Procedure};
+use crate::client::procedure::{Calls, Pending, Procedure};
 use crate::client::state::Modes;
 use crate::client::transaction::Transaction;
 use crate::client::view::View;
-use crate::resp::{Frame, Request, Value, growth};
+use crate::resp::{Frame, OwnedRequest, Request, Value, growth};
 
 impl Session {
     /// Starts a request that is no plain relay. It has no permit if it needs no login, and no
@@ -43,8 +45,8 @@ impl Session {
             None => commands::plan_unknown(request),
         };
         let (mandate, way) = (permit.map(Mandate::of), self.way_of(&plan));
-        let calls =
-            (mandate.as_ref()).map_or_else(Vec::new, |m| m.calls(plan.calls, env.policy.catalog()));
+        let calls = (mandate.as_ref())
+            .map_or_else(Calls::new, |m| m.calls(plan.calls, env.policy.catalog()));
         let step = match (plan.step, &calls[..], way.exchange) {
             // What sets nothing need not wait for the requests before it.
             (Step::Answer(value), ..) => {
@@ -75,8 +77,9 @@ impl Session {
             _ => {}
         }
         if let Some(step) = step.filter(|_| !self.life.has_ended(env.now)) {
-            let step = Pending::new(step, command.map(|one| one.id), request.into(), mandate);
-            let mut procedure = Procedure::default();
+            let mut procedure = Procedure::new(self.spent_procedure.take());
+            let request = procedure.copy_of(request);
+            let step = Pending::new(step, command.map(|one| one.id), request, mandate);
             procedure.begin(step, calls, way);
             self.run(procedure, env, upstream);
         }
@@ -147,12 +150,12 @@ impl Session {
 
     pub(super) fn run(
         &mut self,
-        mut procedure: Procedure,
+        mut procedure: Box<Procedure>,
         env: &Env<'_>,
         upstream: &mut dyn Forwarder,
     ) {
         procedure.is_muted = self.replies.is_muted();
-        self.procedure = Some(Box::new(procedure));
+        self.procedure = Some(procedure);
         self.continue_procedure(env, upstream);
     }
 
@@ -166,7 +169,10 @@ impl Session {
             };
             self.publish();
             let namespace = self.login.namespace().cloned();
-            self.take_step(step, &answers, env, upstream);
+            let request = self.take_step(step, &answers, env, upstream);
+            if let Some(procedure) = &mut self.procedure {
+                procedure.recycle(request, answers);
+            }
             if self.login.namespace() != namespace.as_ref() {
                 self.leave_namespace(upstream);
             }
@@ -208,7 +214,8 @@ impl Session {
                 // Its error may not come before the replies to the earlier calls.
                 Sent::Refused(_) if self.replies.awaited() > 0 => return false,
                 Sent::Refused(error) => {
-                    self.collect(Value::error(error).encoded(self.state.link.protocol), env)
+                    let reply = Value::error(error).encoded(self.state.link.protocol);
+                    self.collect(reply.into(), env)
                 }
                 unsent => return matches!(self.not_sent(unsent, env), Progress::Done),
             }
@@ -220,13 +227,14 @@ impl Session {
         true
     }
 
+    /// Returns the request, unless it has a further step.
     fn take_step(
         &mut self,
         pending: Pending,
         answers: &[Vec<u8>],
         env: &Env<'_>,
         upstream: &mut dyn Forwarder,
-    ) {
+    ) -> Option<OwnedRequest> {
         let Pending {
             step,
             command,
@@ -234,16 +242,15 @@ impl Session {
             mandate,
             ..
         } = pending;
-        let answers: Vec<_> = answers.iter().map(|answer| Frame(answer)).collect();
+        let answers: SmallVec<[_; 1]> = answers.iter().map(|answer| Frame(answer)).collect();
         let was_muted = self.replies.is_muted();
         let outcome = match step {
             Step::Answer(value) => value.into(),
             Step::Pass(edit) => match edit.and_then(|edit| self.edited(&edit, &answers, env)) {
                 Some(value) => value.into(),
                 None => {
-                    return answers
-                        .iter()
-                        .for_each(|answer| self.add_to_reply(answer.0));
+                    (answers.iter()).for_each(|answer| self.add_to_reply(answer.0));
+                    return Some(request);
                 }
             },
             Step::Finish(finish, _) => finish(&mut Execution {
@@ -263,9 +270,7 @@ impl Session {
             Outcome::Again(plan) => self.way_of(plan),
             Outcome::Reply(_) | Outcome::Job(_) => Default::default(),
         };
-        let Some(procedure) = &mut self.procedure else {
-            return;
-        };
+        let procedure = self.procedure.as_mut()?;
         // `CLIENT REPLY ON` and `RESET` are answered, though replies were off when they began.
         procedure.is_muted &= !was_muted || self.replies.is_muted();
         match (outcome, &mandate) {
@@ -281,9 +286,11 @@ impl Session {
                     calls,
                     way,
                 );
+                return None;
             }
             (Outcome::Again(_), _) => self.life.abort(env.now),
         }
+        Some(request)
     }
 
     fn add_to_reply(&mut self, bytes: &[u8]) {
@@ -302,6 +309,7 @@ impl Session {
             if procedure.has_outdated_permit {
                 self.check_standing_rights(env);
             }
+            self.spent_procedure = procedure.into_spent();
         }
         self.publish();
         self.release_pushes(env);

@@ -3,8 +3,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::applying::{Applying, Outline, OwnTargets};
 use super::cache::Cache;
 use super::guards::{CommonGuards, Guards};
@@ -192,7 +190,7 @@ impl Policy {
                 },
                 ..self.settings().clone()
             },
-            mirrors: Mutex::default(),
+            mirrors: Default::default(),
         }
     }
 }

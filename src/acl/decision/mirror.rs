@@ -2,7 +2,10 @@
 //!
 //! Commands are listed one by one, so whatever is unknown or in doubt is left out.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use super::grant::Grant;
 use super::guards::{Object, Probe};
@@ -20,11 +23,18 @@ pub struct MirrorRules {
     pub rules: Vec<Vec<u8>>,
 }
 
+/// A user's mirrors, each made when it is first needed.
+#[derive(Default)]
+pub(super) struct Mirrors {
+    /// For the databases that no rule singles out.
+    usual: OnceLock<Option<Arc<MirrorRules>>>,
+    by_database: Mutex<HashMap<u32, Option<Arc<MirrorRules>>>>,
+}
+
 impl Principal {
     /// `None` if the upstream cannot confine this user's scripts.
     pub(super) fn mirror(&self, db: u32) -> Option<Arc<MirrorRules>> {
         let dialect = self.settings.mirrors.as_deref()?;
-        let class = self.singled_out_databases().find(|named| *named == db);
         let build = || {
             let mirror = MirrorDraft {
                 principal: self,
@@ -37,11 +47,11 @@ impl Principal {
                 rules: mirror.rules()?,
             }))
         };
-        self.mirrors
-            .lock()
-            .entry(class)
-            .or_insert_with(build)
-            .clone()
+        let Mirrors { usual, by_database } = &self.mirrors;
+        match self.singled_out_databases().any(|named| named == db) {
+            true => by_database.lock().entry(db).or_insert_with(build).clone(),
+            false => usual.get_or_init(build).clone(),
+        }
     }
 }
 

@@ -19,9 +19,6 @@ mod visibility;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
-
 pub(super) use compile::Compiler;
 pub(super) use denial::GRANTS;
 pub use denial::{Denial, Reason};
@@ -36,6 +33,7 @@ pub use visibility::{Sight, keyspace_event};
 
 use self::grant::Failure;
 use self::guards::{Guards, Object, Probe};
+use self::mirror::Mirrors;
 use super::rules::{Grants, Guard, Kinds, Limits, TargetKind, User};
 use super::{Isolation, Name, Namespace, Settings};
 use crate::catalog::{
@@ -57,8 +55,7 @@ pub struct Principal {
     limits: Limits,
     catalog: Arc<Catalog>,
     settings: Settings,
-    /// By database; under `None` for those that no rule singles out.
-    mirrors: Mutex<HashMap<Option<u32>, Option<Arc<MirrorRules>>>>,
+    mirrors: Mirrors,
 }
 
 /// What keeps a client from being logged in, whatever its credentials.
@@ -211,7 +208,7 @@ impl Principal {
             return Err(Denial::new(self, Failure::RunsWhenLoaded, command, request));
         }
         if command.reach == Reach::Script && !self.runs_unconfined(command, request) {
-            permit.notes().mirror = Some(self.confine(command, request, db)?);
+            permit.mirror = Some(self.confine(command, request, db)?);
         }
         Ok(permit)
     }
@@ -372,7 +369,7 @@ impl Principal {
             return Err(denial);
         } else if command.reach == Reach::Script && !self.vets(command, request) {
             match self.mirror(db) {
-                Some(mirror) => permit.notes().mirror = Some(mirror),
+                Some(mirror) => permit.mirror = Some(mirror),
                 None => return Err(denial),
             }
         }

@@ -8,6 +8,7 @@ use crate::resp::Request;
 /// Only a decision makes one, and forwarding a request takes one.
 pub struct Permit<'r> {
     request: Request<'r>,
+    pub(super) mirror: Option<Arc<MirrorRules>>,
     /// Boxed, so that the common permit is small and costs no allocation.
     notes: Option<Box<Notes>>,
 }
@@ -15,7 +16,6 @@ pub struct Permit<'r> {
 /// What a permit says beyond yes.
 #[derive(Default)]
 pub(super) struct Notes {
-    pub mirror: Option<Arc<MirrorRules>>,
     pub ticket: Option<Ticket>,
     pub audited: Option<Finding>,
     pub shadowed: Option<Denial>,
@@ -35,6 +35,7 @@ impl<'r> Permit<'r> {
     pub(super) fn new(request: Request<'r>) -> Self {
         Self {
             request,
+            mirror: None,
             notes: None,
         }
     }
@@ -51,7 +52,7 @@ impl<'r> Permit<'r> {
     /// The mirror user that this script must run as.
     #[inline]
     pub fn mirror(&self) -> Option<&Arc<MirrorRules>> {
-        self.notes.as_ref()?.mirror.as_ref()
+        self.mirror.as_ref()
     }
 
     /// Set for a script whose calls are to be learned.

@@ -1,5 +1,5 @@
 //! A worker's event loop. In each turn it reads all that is ready, makes one write to each
-//! link, and one to each client that has replies. Only large values do not wait for that.
+//! link, and one to each client that has replies. Only large values and some scripts go earlier.
 
 use std::collections::BTreeSet;
 use std::future::poll_fn;
@@ -27,6 +27,8 @@ use crate::upstream::{Pool, Route, Source, Wakeups};
 
 /// The most that is read from a socket at once.
 const SCRATCH_BYTES: usize = 128 << 10;
+/// With this many sockets ready, the first third's scripts go ahead of the rest.
+const LONG_TURN: usize = 16;
 const TIDY_EVERY: Duration = Duration::from_millis(100);
 /// A client that is idle from one such round to the next gives back its buffers.
 const SHRINK_EVERY: Duration = Duration::from_millis(500);
@@ -141,7 +143,11 @@ impl Worker {
         let is_current = || !gate.is_shut(standing) && cell.version() == env.version;
         let mut ready = std::mem::take(&mut self.ready);
         self.wakeups.take_into(&mut ready);
-        for source in ready.drain(..) {
+        let head_start = (ready.len() >= LONG_TURN).then_some(ready.len() / 3);
+        for (place, source) in ready.drain(..).enumerate() {
+            if head_start == Some(place) {
+                self.pool.flush_scripts(env.now);
+            }
             match source {
                 Source::Link(index) => {
                     self.pool

@@ -319,6 +319,17 @@ impl Pool {
         }
     }
 
+    /// Lets the upstream begin on scripts while more are read. For other requests the further
+    /// write costs more than that gains.
+    pub fn flush_scripts(&mut self, now: Instant) {
+        for key in &self.dirty {
+            let link = self.links.get_mut(key.index as usize);
+            if let Some(link) = link.filter(|link| link.key == *key && link.lane == Lane::Scripts) {
+                link.flush(now);
+            }
+        }
+    }
+
     /// Does what a link that was woken has to do.
     pub fn drive(
         &mut self,

@@ -189,21 +189,29 @@ fn bulk(input: &[u8], at: usize, limits: ParseLimits) -> Result<Option<Span>, Pr
 }
 
 /// Reads the number at `at`, and returns it with the offset after its CRLF.
-#[inline]
+#[inline(always)]
 fn length(
     input: &[u8],
     at: usize,
     invalid: ProtocolError,
 ) -> Result<Option<(i64, usize)>, ProtocolError> {
     let digit = |byte: &u8| i64::from(byte - b'0');
-    let rest = &input[at..];
-    match rest {
-        [ones @ b'0'..=b'9', b'\r', b'\n', ..] => return Ok(Some((digit(ones), at + 3))),
+    match &input[at..] {
+        [ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((digit(ones), at + 3))),
         [tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            return Ok(Some((digit(tens) * 10 + digit(ones), at + 4)));
+            Ok(Some((digit(tens) * 10 + digit(ones), at + 4)))
         }
-        _ => {}
+        _ => any_length(input, at, invalid),
     }
+}
+
+#[inline(never)]
+fn any_length(
+    input: &[u8],
+    at: usize,
+    invalid: ProtocolError,
+) -> Result<Option<(i64, usize)>, ProtocolError> {
+    let rest = &input[at..];
     let mut line = rest.iter().take(MAX_DIGITS + 1);
     let end = match line.position(|byte| matches!(byte, b'\r' | b'\n')) {
         Some(end) if rest[end] == b'\r' => end,

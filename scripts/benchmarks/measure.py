@@ -1,6 +1,7 @@
 """Runs redis-benchmark against several targets by turns, and prints the medians."""
 
 import csv
+import os
 import socket
 import subprocess
 import time
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from statistics import mean, median
 
 from lab import PASSWORD, TOOLS, USER, Target, cpu_seconds
@@ -45,19 +47,22 @@ class Result:
     p99_ms: float = 0
     proxy_us: float = 0
     redis_us: float = 0
+    idle_share: float = 0
 
 
 @contextmanager
 def metered(target: Target, operations: int) -> Iterator[Result]:
-    """Fills in the CPU time for each operation."""
+    """Fills in the CPU time for each operation, and how much of the machine's went unused."""
 
-    def cpu() -> tuple[float, float]:
+    def cpu() -> tuple[float, float, float]:
         proxy = cpu_seconds(target.proxy) if target.proxy else 0.0
-        return proxy, sum(map(cpu_seconds, target.servers))
+        idle = float(Path("/proc/uptime").read_text().split()[1])
+        return proxy, sum(map(cpu_seconds, target.servers)), idle
 
-    result, before = Result(), cpu()
+    result, before, start = Result(), cpu(), time.monotonic()
     yield result
-    after = cpu()
+    after, seconds = cpu(), time.monotonic() - start
+    result.idle_share = (after[2] - before[2]) / seconds / (os.cpu_count() or 1)
     result.proxy_us = (after[0] - before[0]) * 1e6 / operations
     result.redis_us = (after[1] - before[1]) * 1e6 / operations
 
@@ -101,7 +106,8 @@ def print_header(*cells: str) -> None:
 
 
 def print_results_header() -> None:
-    print_header("Workload", "Through", "A second", "Ratio", "p99 ms", "Proxy µs", "Redis µs")
+    cpu = "Proxy µs", "Redis µs", "Cores idle"
+    print_header("Workload", "Through", "A second", "Ratio", "p99 ms", *cpu)
 
 
 def tabulate(
@@ -124,6 +130,7 @@ def tabulate(
             f"{p99:.2f}" if p99 else "",
             f"{median(sample.proxy_us for sample in samples):.2f}" if target.proxy else "",
             f"{median(sample.redis_us for sample in samples):.2f}",
+            f"{median(sample.idle_share for sample in samples):.0%}",
         )
 
 

@@ -1,6 +1,7 @@
 //! Who may call what, from where.
 
 use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -205,6 +206,25 @@ fn it_can_be_served_over_tls() {
         .over_tls(authority.client_config(None))
         .log_in("root", "root-secret");
     assert_eq!(root.get("/api/users").json()["total"], 4);
+}
+
+#[test]
+fn it_can_be_served_on_a_unix_socket() {
+    let (server, folder) = (Server::start(Kind::Valkey91), tempfile::tempdir().unwrap());
+    let path = folder.path().join("http.sock");
+    let _proxy = Proxy::to(&server.address())
+        .policy(POLICY)
+        .flag("http", format!("unix:{}", path.display()))
+        .start();
+    for (page, status) in [("/metrics", 200), ("/api/users", 401)] {
+        let (mut socket, mut response) = (UnixStream::connect(&path).unwrap(), String::new());
+        write!(socket, "GET {page} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+        socket.read_to_string(&mut response).unwrap();
+        assert!(
+            response.starts_with(&format!("HTTP/1.0 {status} ")),
+            "{response}"
+        );
+    }
 }
 
 #[test]

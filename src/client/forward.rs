@@ -134,9 +134,14 @@ pub enum Lane {
     /// One user's scripts, kept apart so that others get the upstream's `BUSY` while one runs.
     Scripts,
     /// Pops that stand in for blocking ones. They never time out, or an element could be lost.
+    /// One that cannot go at once, or comes back unrun, gets `NOT_TRIED`: only the blocking form
+    /// may wait, since only that is ended when its client leaves or loses its right.
     Pops,
     Own,
 }
+
+/// The error for a pop that has not run in `Lane::Pops`. No client gets it.
+pub const NOT_TRIED: &str = "ERR the pop was not tried";
 
 /// What the upstream sends back for a request, and when.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

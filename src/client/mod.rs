@@ -37,8 +37,8 @@ mod view;
 pub use announcement::Announcement;
 pub use cursors::{Cursors, Position};
 pub use forward::{
-    Call, Exchange, Forwarder, Interrupt, Lane, LinkState, Outgoing, Payload, Placement, Sent,
-    Unasked,
+    Call, Exchange, Forwarder, Interrupt, Lane, LinkState, NOT_TRIED, Outgoing, Payload, Placement,
+    Sent, Unasked,
 };
 pub use gateway::{Abilities, ClientLimits, Env, Gateway, Services, UpstreamFacts};
 pub use job::Job;

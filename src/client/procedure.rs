@@ -128,8 +128,8 @@ impl Procedure {
 
     /// Only clients that pop or watch do so over and over.
     pub fn into_spent(self: Box<Self>) -> Option<SpentProcedure> {
-        let is_habit = self.way.lane == Lane::Pops
-            || matches!(self.way.exchange, Exchange::Blocking | Exchange::Watch);
+        let is_habit =
+            self.is_a_try() || matches!(self.way.exchange, Exchange::Blocking | Exchange::Watch);
         Some(SpentProcedure(self)).filter(|spent| is_habit && spent.footprint() <= WORTH_KEEPING)
     }
 
@@ -256,6 +256,11 @@ impl Procedure {
 
     pub fn exchange(&self) -> Exchange {
         self.way.exchange
+    }
+
+    /// Whether it is a blocking pop that is being tried in a form that cannot block.
+    pub fn is_a_try(&self) -> bool {
+        self.way.lane == Lane::Pops
     }
 
     /// Whether the upstream may have sent a reply that the client has not got yet.

@@ -9,7 +9,6 @@ in_both_protocols!(
 on_every_upstream!(
     a_client_that_leaves_takes_no_element,
     waiters_are_served_in_turn,
-    pops_from_a_backlog_are_as_on_a_bare_server,
     wait_covers_earlier_writes,
 );
 
@@ -78,111 +77,6 @@ fn waiters_are_served_in_turn(kind: Kind) {
     for (mut waiter, count) in waiters {
         waiter.read().is(&format!("[q {count}]"));
     }
-}
-
-fn pops_from_a_backlog_are_as_on_a_bare_server(kind: Kind) {
-    let (server, proxy) = stack(kind);
-    let bare = Server::start(kind);
-    let mut random = fastrand::Rng::with_seed(setting("SEED", 1));
-    let pops = [
-        "BLPOP a b 1",
-        "BRPOP a 1",
-        "BRPOPLPUSH a b 1",
-        "BLMOVE a b LEFT RIGHT 1",
-        "BLMPOP 1 2 none a LEFT COUNT 2",
-        "BZPOPMIN z 1",
-        "BZPOPMAX z none 1",
-        "BZMPOP 1 1 z MIN",
-        "BLPOP none a 1",
-        "BLPOP z 1",
-        "BLPOP a -1",
-        "BLPOP a 0.5",
-        "BLPOP a 01",
-        "BLMOVE a b UP DOWN 1",
-        "BLMPOP 1 0 a LEFT",
-    ];
-    for (name, rules) in [("plain", "~* +@all"), ("tenant", "namespace=t ~* +@all")] {
-        let protocol = if kind == Kind::Redis50 || name == "plain" {
-            2
-        } else {
-            3
-        };
-        let mut clients =
-            [bare.client(), proxy.user(name, rules)].map(|one| one.speaking(protocol));
-        clients[0].ok("FLUSHALL");
-        for n in 0..300 {
-            let fill = [format!("RPUSH a {n} -{n}"), format!("ZADD z {n}.5 m{n}")];
-            for request in fill.iter().map(String::as_str).chain(random.choice(pops)) {
-                let [expected, actual] = clients.each_mut().map(|one| one.call(request));
-                if !expected.is_error_with("unknown command") {
-                    assert_eq!(actual, expected, "{request}");
-                }
-            }
-        }
-    }
-    assert!(server.calls("rpop") > 0 && server.calls("zpopmin") > 0);
-}
-
-/// A worker whose next pop is tried on a shared link, where it finds nothing.
-fn lucky_worker(server: &Server, proxy: &Proxy) -> Client {
-    let mut worker = proxy.user("worker", "~q +@all");
-    let before = server.calls("lpop");
-    while server.calls("lpop") == before {
-        worker.pipeline(&[("RPUSH q job", "1"), ("BLPOP q 0", "[q job]")]);
-    }
-    worker
-}
-
-#[test]
-fn a_pop_that_was_tried_in_vain_waits_unless_its_client_has_left_or_lost_its_right() {
-    let (server, proxy) = stack(Kind::Valkey91);
-    let mut worker = lucky_worker(&server, &proxy);
-    worker.send("BLPOP q 0");
-    server.wait_for_blocked(1);
-    let blocked = proxy.client().call("CLIENT LIST FLAGS b").text();
-    assert!(blocked.contains("user=worker"), "{blocked}");
-    server.client().is("RPUSH q late", "1");
-    worker.read().is("[q late]");
-
-    for leaves in [true, false] {
-        let mut worker = lucky_worker(&server, &proxy);
-        let (mut admin, waits) = (proxy.client(), server.calls("blpop"));
-        let id = worker.call("CLIENT ID");
-        server.freeze();
-        worker.send("BLPOP q 0");
-        eventually("the proxy has the request", || {
-            let line = admin.call(format!("CLIENT LIST ID {id}")).text();
-            line.contains("cmd=blpop")
-        });
-        match leaves {
-            true => worker.close_writing(),
-            false => admin.ok("ACL SETUSER worker resetkeys"),
-        }
-        admin.is("ACL WHOAMI", "default");
-        server.thaw();
-        match leaves {
-            true => worker.is_closed(),
-            false => worker.read().fails("NOPERM"),
-        }
-        assert_eq!(server.calls("blpop"), waits);
-    }
-}
-
-#[test]
-fn a_tried_pop_outlasts_the_upstream_timeout_and_loses_no_element() {
-    let (server, proxy) = stack_with(Kind::Valkey91, "--upstream-timeout 1s");
-    let (mut worker, mut other) = (lucky_worker(&server, &proxy), proxy.client());
-    other.is("RPUSH q job", "1");
-    let waits = server.calls("blpop");
-    server.freeze();
-    worker.send("BLPOP q 0");
-    for _ in 0..2 {
-        other.fails("GET k", "upstream");
-    }
-    server.thaw();
-    worker.read().is("[q job]");
-    assert_eq!(server.calls("blpop"), waits);
-    worker.is("BLPOP q 1", "nil");
 }
 
 fn client_unblock_ends_the_wait(protocol: u8) {

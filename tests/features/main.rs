@@ -15,4 +15,5 @@ mod real_clients;
 mod rights;
 mod tracking;
 mod transactions;
+mod tried_pops;
 mod whole_table;

@@ -3,7 +3,7 @@
 
 use crate::catalog::{Command, CommandId, Twin, TwinForm};
 use crate::client::edit::Edit;
-use crate::client::forward::Exchange;
+use crate::client::forward::{Exchange, NOT_TRIED};
 use crate::client::life::Intake;
 use crate::client::plan::{Answer, Execution, Outcome, Plan, Step, Via};
 use crate::client::record;
@@ -11,7 +11,7 @@ use crate::client::view::View;
 use crate::resp::{Frame, OwnedRequest, Request, Value, write_bulk, write_header};
 
 /// The twin has not run, and the blocking command may be allowed, or have its own words for it.
-const REFUSALS: [&[u8]; 2] = [b"NOPERM", b"ERR unknown command"];
+const REFUSALS: [&[u8]; 3] = [b"NOPERM", b"ERR unknown command", NOT_TRIED.as_bytes()];
 const LARGEST_TRY: usize = 8 << 10;
 
 pub(super) fn plan(command: &Command, request: Request<'_>, view: &View<'_>) -> Plan {
@@ -65,9 +65,11 @@ fn is_plain_timeout(word: &[u8]) -> bool {
 fn after_try(command: CommandId, twin: Twin, run: &mut Execution<'_>) -> Answer<Outcome> {
     let reply = run.answers.first().copied().unwrap_or(Frame(&[]));
     let is_refusal = |error: &[u8]| REFUSALS.iter().any(|one| error.starts_with(one));
-    if reply.is_null() || reply.0 == b"*0\r\n" || reply.error().is_some_and(is_refusal) {
+    let is_empty = reply.is_null() || reply.0 == b"*0\r\n";
+    if is_empty || reply.error().is_some_and(is_refusal) {
         run.state.luck.note_vain_try();
-        return wait_after_all(command, run);
+        let has_other_keys = twin.form == TwinForm::FirstKey && run.request.count() > 3;
+        return wait_after_all(command, is_empty && !has_other_keys, run);
     } else if twin.form != TwinForm::FirstKey || reply.error().is_some() {
         return Ok(served(command, run).into());
     }
@@ -85,10 +87,16 @@ fn after_try(command: CommandId, twin: Twin, run: &mut Execution<'_>) -> Answer<
     Ok(Value::Encoded(whole).into())
 }
 
-/// Meanwhile the client may have left, or lost its right.
-fn wait_after_all(id: CommandId, run: &mut Execution<'_>) -> Answer<Outcome> {
+/// Meanwhile the client may have left, or lost its right. One that may only have half-closed is
+/// still served, unless the pop is known to have to wait.
+fn wait_after_all(id: CommandId, must_wait: bool, run: &mut Execution<'_>) -> Answer<Outcome> {
     let (command, db) = (run.env.policy.catalog().command(id), run.state.link.db);
-    let Some(user) = (run.login.principal()).filter(|_| run.life.intake() < Intake::Ended) else {
+    let left = if must_wait {
+        Intake::Ended
+    } else {
+        Intake::Gone
+    };
+    let Some(user) = (run.login.principal()).filter(|_| run.life.intake() < left) else {
         run.life.end_gracefully();
         return Err(Value::NOTHING);
     };

@@ -15,6 +15,7 @@ use crate::client::edit::{Edit, Viewer, without_quoted_prefixes};
 use crate::client::forward::{Exchange, Interrupt, LinkState};
 use crate::client::gateway::Env;
 use crate::client::life::Intake;
+use crate::client::procedure::Procedure;
 use crate::client::replies::{Arrival, Whole};
 use crate::client::state::Modes;
 use crate::resp::{Frame, Protocol, Value};
@@ -284,9 +285,24 @@ impl Session {
     }
 
     /// Whether a blocked request has been told to end, and has not yet.
-    pub fn is_being_interrupted(&self) -> bool {
+    fn is_being_interrupted(&self) -> bool {
         self.is_blocked()
             && (self.procedure.as_ref()).is_some_and(|run| run.interruption().is_some())
+    }
+
+    /// Whether a blocking request that may have lost its right can still take an element.
+    pub fn may_take_unpermitted(&self) -> bool {
+        let is_in_doubt = |run: &Procedure| run.has_outdated_permit || self.life.is_evicted();
+        self.is_being_interrupted()
+            || (self.procedure.as_deref()).is_some_and(|run| run.is_a_try() && is_in_doubt(run))
+    }
+
+    /// For a request that never times out. Ends the session if its client may have left.
+    pub fn goes_on_waiting(&mut self, env: &Env<'_>) -> bool {
+        if self.life.intake() >= Intake::Ended {
+            self.life.abort(env.now);
+        }
+        !self.life.has_ended(env.now)
     }
 
     /// `CLIENT UNBLOCK`. Returns whether the client was blocked.

@@ -6,7 +6,9 @@ use super::{LARGEST_SHARED, Progress, Session};
 use crate::acl::Permit;
 use crate::catalog::{Command, TransactionVerb, Verb};
 use crate::client::commands;
-use crate::client::forward::{Exchange, Forwarder, Interrupt, Lane, Mandate, Payload, Sent, Way};
+use crate::client::forward::{
+    Exchange, Forwarder, Interrupt, Lane, Mandate, NOT_TRIED, Payload, Sent, Way,
+};
 use crate::client::gateway::Env;
 use crate::client::job::Job;
 use crate::client::life::Intake;
@@ -208,7 +210,13 @@ impl Session {
     fn send_calls(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) -> bool {
         while let Some((call, way)) = self.procedure.as_ref().and_then(|run| run.next_call()) {
             let payload = Payload::One(call.as_call(env.policy.catalog()));
-            match self.send(payload, way, call.mirror(), upstream) {
+            let sent = match self.send(payload, way, call.mirror(), upstream) {
+                Sent::Later | Sent::Congested | Sent::Shortly if way.lane == Lane::Pops => {
+                    Sent::Refused(NOT_TRIED.into())
+                }
+                sent => sent,
+            };
+            match sent {
                 Sent::Yes if way.exchange.has_reply() => self.replies.expect_for_procedure(),
                 Sent::Yes => {}
                 // Its error may not come before the replies to the earlier calls.

@@ -17,7 +17,7 @@ use super::taps::{Taps, wanted_by};
 use crate::audit::UserStats;
 use crate::catalog::Verb;
 use crate::client::{
-    Env, Exchange, Forwarder, Lane, LinkState, Outgoing, Payload, Sent, Session, Shelf,
+    Env, Exchange, Forwarder, Lane, LinkState, NOT_TRIED, Outgoing, Payload, Sent, Session, Shelf,
     aborted_because,
 };
 use crate::memory::Account;
@@ -403,7 +403,9 @@ impl LinkPicker<'_> {
             }
             _ => self.learn_from(part),
         };
-        if queue.is_interrupted {
+        if lane == Lane::Pops {
+            return Err(Value::error(NOT_TRIED));
+        } else if queue.is_interrupted {
             return Err(Value::error("UNBLOCKED the blocked request was cancelled"));
         } else if part.is_watched {
             // No other node has watched its keys, so it fails as if one had changed.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::link::{Closing, Link};
+use super::link::{Awaited, Closing, Link};
 use super::pool::group_of;
 use super::receive::Failure;
 use crate::audit::UserStats;
@@ -39,6 +39,18 @@ impl Link {
         leaves
     }
 
+    /// Lets go the clients that have left during their tried pops, and says whether that was all.
+    fn is_deserted(&self, clients: &mut impl Clients, env: &Env<'_>) -> bool {
+        let is_wanted = |awaited: &&Awaited| match awaited {
+            Awaited::Replies(batch) => (clients.wake(batch.client))
+                .is_some_and(|(session, _)| session.goes_on_waiting(env)),
+            _ => false,
+        };
+        self.lane == Lane::Pops
+            && self.has_requests()
+            && self.awaited.iter().filter(is_wanted).count() == 0
+    }
+
     /// Why the link must be given up although reading has not failed.
     pub(super) fn doom(&self) -> Option<Failure> {
         match &self.closing {
@@ -70,6 +82,9 @@ impl Pool {
             match link.awaited.front() {
                 _ if is_ending && quiet >= LAST_WORDS => stalled.push((link.key, LAST_WORDS)),
                 Some(awaited) if awaited.is_blocking() => {}
+                Some(_) if quiet >= LAST_WORDS && link.is_deserted(clients, env) => {
+                    stalled.push((link.key, LAST_WORDS));
+                }
                 Some(_) if timeout.is_zero() || quiet < timeout => {}
                 Some(_) if link.lane == Lane::Pops && !link.has_sent_nothing() => {
                     if matches!(link.closing, Closing::No | Closing::WhenIdle) {

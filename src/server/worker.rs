@@ -209,7 +209,7 @@ impl Worker {
             client.job = Some(Box::pin(self.shared.clone().run(job)));
             client.waker.wake_by_ref();
         }
-        if !client.receipts.is_empty() && !client.session.may_take_unpermitted() {
+        if !client.receipts.is_empty() && !client.session.may_take_unpermitted(env) {
             client.receipts = Vec::new();
         }
         if client.session.is_over(env.now, client.has_unflushed) {

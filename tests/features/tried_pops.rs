@@ -221,6 +221,39 @@ fn a_worker_that_half_closes_gets_the_element_of_a_later_key() {
 }
 
 #[test]
+fn one_that_half_closes_keeps_its_element_while_another_waits_behind_it() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--upstream-timeout 1s");
+    let mut workers = [(); 2].map(|()| lucky_worker(&server, &proxy));
+    let mut admin = proxy.client();
+    admin.is("RPUSH q first second", "2");
+    server.freeze();
+    for worker in &mut workers {
+        hand_over(worker, "BLPOP q 0", &mut admin);
+    }
+    workers[0].close_writing();
+    for _ in 0..2 {
+        admin.fails("GET k", "upstream");
+    }
+    server.thaw();
+    workers[0].read().is("[q first]");
+    workers[1].read().is("[q second]");
+}
+
+#[test]
+fn no_try_waits_for_a_link_to_be_set_up() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let (mut worker, mut admin) = (lucky_worker(&server, &proxy), proxy.client());
+    let tries = server.calls("lpop");
+    worker.pipeline(&[("SELECT 1", "OK"), ("LLEN q", "0")]);
+    server.freeze();
+    hand_over(&mut worker, "BLPOP q 0", &mut admin);
+    admin.ok("ACL SETUSER worker resetkeys");
+    server.thaw();
+    worker.read().fails("NOPERM");
+    assert_eq!(server.calls("lpop"), tries);
+}
+
+#[test]
 fn one_pop_leaves_nothing_to_the_next() {
     let (server, proxy) = stack(Kind::Valkey91);
     let mut worker = lucky_worker(&server, &proxy);

@@ -260,3 +260,29 @@ fn rule_changes_and_unblocking_reach_every_node() {
         }
     }
 }
+
+#[test]
+fn a_reader_that_is_revoked_while_its_stream_is_looked_up_waits_no_longer() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    // With a login, the connection that ends the wait is not ready before the look-up is answered.
+    for node in &cluster.nodes {
+        node.client().ok("ACL SETUSER proxy on >pw ~* &* +@all");
+    }
+    let proxy = Proxy::to(&cluster.url().replacen("://", "://proxy:pw@", 1)).start();
+    let (mut reader, mut admin) = (proxy.user("tenant", TENANT), proxy.client());
+    let mut other = proxy.client();
+    reader.is("XREAD BLOCK 1 STREAMS t:{b} $", "nil");
+    cluster.nodes[0].freeze();
+    reader.send("XREAD BLOCK 0 STREAMS t:{b} $");
+    eventually("the reader waits", || {
+        admin.call("CLIENT LIST FLAGS b").text().contains("tenant")
+    });
+    admin.send("ACL SETUSER tenant resetkeys");
+    eventually("the change is in force", || {
+        other.call("ACL DRYRUN tenant GET t:k").text() != "OK"
+    });
+    cluster.nodes[0].thaw();
+    admin.read().is("OK");
+    admin.is("XADD t:{b} 1-1 secret news", "1-1");
+    reader.read().fails("NOPERM");
+}

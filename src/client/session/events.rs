@@ -15,7 +15,6 @@ use crate::client::edit::{Edit, Viewer, without_quoted_prefixes};
 use crate::client::forward::{Exchange, Interrupt, LinkState};
 use crate::client::gateway::Env;
 use crate::client::life::Intake;
-use crate::client::procedure::Procedure;
 use crate::client::replies::{Arrival, Whole};
 use crate::client::state::Modes;
 use crate::resp::{Frame, Protocol, Value};
@@ -290,19 +289,21 @@ impl Session {
             && (self.procedure.as_ref()).is_some_and(|run| run.interruption().is_some())
     }
 
-    /// Whether a blocking request that may have lost its right can still take an element.
-    pub fn may_take_unpermitted(&self) -> bool {
-        let is_in_doubt = |run: &Procedure| run.has_outdated_permit || self.life.is_evicted();
-        self.is_being_interrupted()
-            || (self.procedure.as_deref()).is_some_and(|run| run.is_a_try() && is_in_doubt(run))
+    /// Whether a blocking request that has lost its right can still take an element.
+    pub fn may_take_unpermitted(&self, env: &Env<'_>) -> bool {
+        let tried = self.procedure.as_ref().filter(|run| run.is_a_try());
+        let Some((command, request)) = tried.and_then(|run| run.running(env.policy.catalog()))
+        else {
+            return self.is_being_interrupted();
+        };
+        let (request, db) = (request.as_request(), self.state.link.db);
+        let user = self.login.principal().filter(|_| !self.life.is_evicted());
+        user.is_none_or(|user| user.decide(command, request, db).is_err())
     }
 
-    /// For a request that never times out. Ends the session if its client may have left.
-    pub fn goes_on_waiting(&mut self, env: &Env<'_>) -> bool {
-        if self.life.intake() >= Intake::Ended {
-            self.life.abort(env.now);
-        }
-        !self.life.has_ended(env.now)
+    /// A client that has closed looks just like one that has half-closed.
+    pub fn may_have_left(&self) -> bool {
+        self.life.intake() >= Intake::Ended
     }
 
     /// `CLIENT UNBLOCK`. Returns whether the client was blocked.

@@ -144,6 +144,8 @@ pub(in crate::upstream) enum Closing {
     /// To end a blocked request, it is half-closed as soon as all is written.
     HangingUp,
     HungUp,
+    /// Its blocking request was ended before it could be sent, and never is.
+    Cancelled,
     /// Writing failed with this error. The upstream may have said why, so it is read once more.
     Broken(String),
 }
@@ -283,7 +285,10 @@ impl Link {
     /// Writes what the socket takes.
     #[inline]
     pub fn flush(&mut self, now: Instant) {
-        if matches!(self.closing, Closing::Broken(_) | Closing::HungUp) {
+        if matches!(
+            self.closing,
+            Closing::Broken(_) | Closing::HungUp | Closing::Cancelled
+        ) {
             return;
         }
         if let Poll::Ready(Err(error)) = self.poll_flush(now) {

@@ -47,9 +47,20 @@ impl LinkPicker<'_> {
         state: &LinkState,
         user: &Arc<UserStats>,
     ) -> Result<LinkKey, Sent> {
-        match lane {
-            Lane::Own => self.own_link(node, state, exchange, user),
-            _ => (self.pool.shared_link(node, lane, state, user, self.now)).map_err(Sent::Refused),
+        if lane == Lane::Own {
+            return self.own_link(node, state, exchange, user);
+        }
+        let key =
+            (self.pool.shared_link(node, lane, state, user, self.now)).map_err(Sent::Refused)?;
+        // Nothing could call back a try that waits for its link.
+        match lane == Lane::Pops
+            && self
+                .pool
+                .link(key)
+                .is_none_or(|link| link.has_sent_nothing())
+        {
+            true => Err(Sent::Later),
+            false => Ok(key),
         }
     }
 

@@ -344,6 +344,7 @@ impl Pool {
         let key = link.key;
         if let Socket::Opening(opening) = &mut link.socket {
             match opening.as_mut().poll(&mut Context::from_waker(&link.waker)) {
+                Poll::Pending if link.closing == Closing::Cancelled => {}
                 Poll::Pending => return,
                 Poll::Ready(Err(cause)) => return self.fail(key, &cause, clients, env),
                 Poll::Ready(Ok((_, node, _)))
@@ -389,7 +390,12 @@ impl Pool {
             return;
         };
         match (link.upstream_id, link.address().cloned()) {
-            (Some(id), Some(node)) if how != Interrupt::HangUp && !link.has_sent_nothing() => {
+            _ if how == Interrupt::HangUp => link.closing = Closing::HangingUp,
+            _ if link.has_sent_nothing() => {
+                link.closing = Closing::Cancelled;
+                link.waker.wake_by_ref();
+            }
+            (Some(id), Some(node)) => {
                 let run_id = link.run_id.clone();
                 let blocked = Blocked { node, id, run_id };
                 link.unblocking = Some(Box::pin(blocked.unblock(dialer, how)));
@@ -411,7 +417,7 @@ impl Pool {
             return;
         };
         let target = &self.upstream.options.target;
-        let was_interrupted = link.closing == Closing::HungUp;
+        let was_interrupted = matches!(link.closing, Closing::HungUp | Closing::Cancelled);
         let error = if was_interrupted {
             "UNBLOCKED the blocked request was cancelled".into()
         } else if link.has_sent_nothing() {

@@ -386,7 +386,10 @@ impl Link {
             batch.count -= 1;
             if batch.count == 0 {
                 self.awaited.pop_front();
-                self.unblocking = None;
+                // What is sent ahead of a blocking request has replies of its own.
+                if !self.has_blocking_request() {
+                    self.unblocking = None;
+                }
                 self.reader.queueing = Queueing::default();
             }
         }

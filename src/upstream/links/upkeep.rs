@@ -39,23 +39,24 @@ impl Link {
         leaves
     }
 
-    /// Lets go the clients that have left during their tried pops, and says whether that was all.
-    fn is_deserted(&self, clients: &mut impl Clients, env: &Env<'_>) -> bool {
-        let is_wanted = |awaited: &&Awaited| match awaited {
-            Awaited::Replies(batch) => (clients.wake(batch.client))
-                .is_some_and(|(session, _)| session.goes_on_waiting(env)),
+    /// Whether its tried pops have had their time, and all of their clients have left.
+    fn is_deserted(&self, clients: &mut impl Clients, now: Instant) -> bool {
+        let is_wanted = |awaited: &Awaited| match awaited {
+            Awaited::Replies(batch) => {
+                now < batch.sent + LAST_WORDS
+                    || (clients.wake(batch.client)).is_some_and(|(one, _)| !one.may_have_left())
+            }
             _ => false,
         };
-        self.lane == Lane::Pops
-            && self.has_requests()
-            && self.awaited.iter().filter(is_wanted).count() == 0
+        self.lane == Lane::Pops && self.has_requests() && !self.awaited.iter().any(is_wanted)
     }
 
     /// Why the link must be given up although reading has not failed.
     pub(super) fn doom(&self) -> Option<Failure> {
         match &self.closing {
             Closing::Broken(cause) => Some(cause.clone()),
-            Closing::HangingUp | Closing::HungUp if !self.has_requests() => {
+            Closing::HangingUp | Closing::HungUp if self.has_requests() => None,
+            Closing::HangingUp | Closing::HungUp | Closing::Cancelled => {
                 Some("it was closed to end a blocked request".into())
             }
             Closing::Retired if self.node.is_none() && self.awaited.is_empty() => {
@@ -82,7 +83,7 @@ impl Pool {
             match link.awaited.front() {
                 _ if is_ending && quiet >= LAST_WORDS => stalled.push((link.key, LAST_WORDS)),
                 Some(awaited) if awaited.is_blocking() => {}
-                Some(_) if quiet >= LAST_WORDS && link.is_deserted(clients, env) => {
+                Some(_) if quiet >= LAST_WORDS && link.is_deserted(clients, env.now) => {
                     stalled.push((link.key, LAST_WORDS));
                 }
                 Some(_) if timeout.is_zero() || quiet < timeout => {}

@@ -270,15 +270,19 @@ impl Procedure {
     }
 
     /// Asks for the end of a blocked request. The client gets `reply`, unless the upstream has just
-    /// served it. False if that has been asked for already.
+    /// served it. False if that has been asked for already. A hang-up lets a request that is not
+    /// sent yet go out, so any other way replaces it.
     pub fn interrupt(&mut self, how: Interrupt, reply: Value) -> bool {
-        let is_first = self.interruption.is_none();
-        self.interruption.get_or_insert(Interruption {
-            how,
-            reply,
-            is_requested: false,
-        });
-        is_first
+        let is_new = (self.interruption())
+            .is_none_or(|earlier| earlier == Interrupt::HangUp && how != Interrupt::HangUp);
+        if is_new {
+            self.interruption = Some(Interruption {
+                how,
+                reply,
+                is_requested: false,
+            });
+        }
+        is_new
     }
 
     pub fn interruption(&self) -> Option<Interrupt> {

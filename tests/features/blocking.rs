@@ -82,17 +82,23 @@ fn waiters_are_served_in_turn(kind: Kind) {
 #[test]
 fn a_request_that_is_revoked_before_its_link_is_ready_is_never_sent() {
     let (server, proxy) = stack(Kind::Valkey91);
-    let (mut worker, mut admin) = (proxy.user("worker", "~q +@all"), proxy.client());
-    admin.is("RPUSH q job", "1");
-    server.freeze();
-    worker.send("BLPOP q 0");
-    eventually("the worker waits", || {
-        admin.call("CLIENT LIST FLAGS b").text().contains("worker")
-    });
-    admin.ok("ACL SETUSER worker resetkeys");
-    server.thaw();
-    worker.read().fails("NOPERM");
-    admin.is("LPOP q", "job");
+    for half_closes in [false, true] {
+        let (mut worker, mut admin) = (proxy.user("worker", "~q +@all"), proxy.client());
+        admin.is("RPUSH q job", "1");
+        server.freeze();
+        worker.send("BLPOP q 0");
+        eventually("the worker waits", || {
+            admin.call("CLIENT LIST FLAGS b").text().contains("worker")
+        });
+        if half_closes {
+            worker.close_writing();
+            admin.is("ACL WHOAMI", "default");
+        }
+        admin.ok("ACL SETUSER worker resetkeys");
+        server.thaw();
+        worker.read().fails("NOPERM");
+        admin.is("LPOP q", "job");
+    }
 }
 
 fn client_unblock_ends_the_wait(protocol: u8) {

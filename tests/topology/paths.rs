@@ -155,6 +155,21 @@ fn client_unblock_is_answered_only_when_the_client_can_take_nothing_more() {
     worker.read().is("nil");
 }
 
+#[test]
+fn a_revocation_ends_a_wait_while_no_new_connection_gets_through() {
+    let server = Server::start(Kind::Valkey91);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let (mut worker, mut admin) = (proxy.user("worker", "~jobs +@all"), proxy.client());
+    worker.send("BLPOP jobs 0");
+    server.wait_for_blocked(1);
+    endpoint.delay_new_connections(PATIENCE);
+    admin.ok("ACL SETUSER worker resetkeys");
+    server.client().is("RPUSH jobs one", "1");
+    worker.read().fails("NOPERM");
+    server.client().is("LPOP jobs", "one");
+}
+
 /// Redis 5 logs a connection out when it refuses a password.
 #[test]
 fn a_password_that_the_file_has_before_the_server_is_tried_again() {

@@ -233,7 +233,7 @@ impl Session {
             .running(env.policy.catalog())
             .map(|(command, _)| command.verb);
         // These two take the link with them on purpose.
-        if procedure.interruption() == Some(Interrupt::HangUp) {
+        if procedure.interruption().is_some() && self.may_have_left() {
             self.life.end_gracefully();
         } else if verb == Some(Verb::Server(ServerVerb::Shutdown)) {
             self.life.abort(env.now);
@@ -256,8 +256,9 @@ impl Session {
         if !self.state.subscriptions.is_empty() {
             self.life.sleep_until(env.now);
         }
-        let waiting =
-            (self.procedure.as_ref()).filter(|_| self.is_blocked() && !self.is_being_interrupted());
+        let waiting = self.procedure.as_ref().filter(|run| {
+            self.is_blocked() && matches!(run.interruption(), None | Some(Interrupt::HangUp))
+        });
         if let Some((command, request)) = waiting.and_then(|run| run.running(catalog))
             && let Err(denial) = user.decide(command, request.as_request(), db)
         {

@@ -395,6 +395,7 @@ impl Pool {
                 link.closing = Closing::Cancelled;
                 link.waker.wake_by_ref();
             }
+            _ if matches!(link.closing, Closing::HangingUp | Closing::HungUp) => {}
             (Some(id), Some(node)) => {
                 let run_id = link.run_id.clone();
                 let blocked = Blocked { node, id, run_id };

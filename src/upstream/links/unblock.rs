@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::client::Interrupt;
 use crate::net::{Dialer, NetError, info_field};
 use crate::upstream::discovery::topology::Node;
 
+/// Both waits together must be over before a change to the policy is answered all the same.
+const ASKING_WAIT: Duration = Duration::from_millis(1200);
 /// How long the request's reply may take after a server has said that it ended the request.
 const REPLY_WAIT: Duration = Duration::from_millis(500);
 
@@ -23,7 +25,7 @@ pub(super) struct Blocked {
 impl Blocked {
     /// The request's reply drops this wait. If it returns, the request must be ended another way.
     pub async fn unblock(self, dialer: Dialer, how: Interrupt) {
-        if let Ok(true) = self.ask(&dialer, how).await {
+        if let Ok(Ok(true)) = timeout(ASKING_WAIT, self.ask(&dialer, how)).await {
             sleep(REPLY_WAIT).await;
         }
     }

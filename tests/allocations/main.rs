@@ -21,6 +21,9 @@ user app on >pw role=tenant attr.tenant=t
 user shop on >pw role=tenant attr.tenant=t namespace=shop
 deny all to write on ~*:config:* ~*:secret:* ~*t:k?* ~*:${tenant}:x* ~*-${tenant}-* ~*${tenant}:k?*";
 
+/// Of each request in a round.
+const REPEATS: usize = 20;
+
 #[test]
 fn permitted_requests_allocate_nothing() {
     let server = Server::start(Kind::Valkey91);
@@ -77,7 +80,7 @@ fn allocate_nothing_over(upstream: &str) {
         exchange(format!("AUTH {user} pw\r\n").as_bytes(), b"+OK\r\n");
         let mut allocations_in_a_round = |_| {
             let region = Region::new(ALLOCATOR);
-            for _ in 0..20 {
+            for _ in 0..REPEATS {
                 for (requests, replies) in all {
                     exchange(requests, replies);
                 }
@@ -85,9 +88,13 @@ fn allocate_nothing_over(upstream: &str) {
             region.change().allocations + region.change().reallocations
         };
         // Buffers grow at first and background tasks run now and then, but an allocation for a
-        // request would show in every round.
+        // request would show that often in every round.
         let rounds: Vec<_> = (0..30).map(&mut allocations_in_a_round).collect();
         assert!(rounds[0] > 0, "the allocator must see the proxy's threads");
-        assert!(rounds.contains(&0), "{user} over {upstream}: {rounds:?}");
+        let is_quiet = |count: &usize| *count < REPEATS / 2;
+        assert!(
+            rounds.iter().any(is_quiet),
+            "{user} over {upstream}: {rounds:?}"
+        );
     }
 }

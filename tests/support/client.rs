@@ -145,6 +145,11 @@ impl Client {
         self
     }
 
+    pub fn waiting_up_to(self, patience: Duration) -> Client {
+        self.socket.set_read_timeout(Some(patience)).unwrap();
+        self
+    }
+
     pub fn local_address(&self) -> String {
         let address = self.socket.local_addr().unwrap();
         address.as_socket().unwrap().to_string()

@@ -15,6 +15,8 @@ const LIMIT: u64 = 16 << 20;
 const CAP: u64 = 8 * LIMIT;
 /// The load is over when nothing has moved or run for this many looks.
 const QUIET_LOOKS: usize = 15;
+/// A whole load can fall in one turn, which takes a debug build on a busy machine most of a minute.
+const LONGEST_LOAD: Duration = Duration::from_secs(180);
 
 struct Rig {
     proxy: Proxy,
@@ -74,7 +76,8 @@ impl Rig {
             .flag("maxmemory-clients", LIMIT.to_string())
             .start();
         // HELLO waits until the proxy has loaded the upstream's commands.
-        let mut modest = proxy.login("modest", PASSWORD).speaking(3);
+        let modest = proxy.login("modest", PASSWORD).speaking(3);
+        let mut modest = modest.waiting_up_to(LONGEST_LOAD);
         modest.is("GET count", "nil");
         cap_memory(&proxy);
         Self {
@@ -87,7 +90,7 @@ impl Rig {
     }
 
     fn run_until_quiet(&mut self, crowd: &mut Crowd, now_and_then: impl Fn(&mut Self)) {
-        let deadline = Instant::now() + 2 * PATIENCE;
+        let deadline = Instant::now() + LONGEST_LOAD;
         let (mut quiet_looks, mut busy_looks) = (0, 0);
         while quiet_looks < QUIET_LOOKS {
             assert!(Instant::now() < deadline, "the load never ends");

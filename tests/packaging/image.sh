@@ -5,7 +5,7 @@ source tests/packaging/expect.sh
 work=$1
 trap '(($? == 0)) || tail "$work"/*.log' EXIT
 ip link set lo up
-for folder in /run /var/lib; do
+for folder in /run /var/lib /var/cache; do
     mount -t tmpfs tmpfs "$folder"
 done
 # buildah gives a container copies of these two, whatever is mounted in their place.
@@ -16,6 +16,10 @@ for file in hosts resolv.conf; do
     [[ $target != /run/* ]] || install -D /dev/null "$target"
     mount --bind "$work/$file" "$target"
 done
+
+# buildah starts itself anew without LD_LIBRARY_PATH, so the loader must know the libraries that were unpacked for it.
+/sbin/ldconfig -X -C "$work/ld.so.cache" "$RESPGATE_TOOLS"/debian/{,usr/}lib/"$(uname -m)"-linux-gnu 2>"$work/ldconfig.log"
+mount --bind "$work/ld.so.cache" /etc/ld.so.cache
 
 export BUILDAH_ISOLATION=chroot STORAGE_DRIVER=vfs
 echo '{"default": [{"type": "insecureAcceptAnything"}]}' >"$work/trust.json"

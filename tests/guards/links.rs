@@ -18,7 +18,8 @@ for_each!([
 
 fn idle_own_connections_count_or_are_closed(workers: usize) {
     const LIMIT: usize = 3;
-    let flags = format!("--max-own-connections {LIMIT} --workers {workers}");
+    // Spares are nobody's, and their restocking would blur the count.
+    let flags = format!("--max-own-connections {LIMIT} --workers {workers} --spare-connections 0");
     let (server, proxy) = stack_with(Kind::Redis70, &flags);
     proxy.user("tenant", TENANT);
     let mut clients: Vec<_> = (0..25).map(|_| proxy.login("tenant", PASSWORD)).collect();

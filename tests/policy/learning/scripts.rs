@@ -264,6 +264,8 @@ fn on_a_busy_server_watching_pauses_but_a_new_script_is_not_missed() {
         neighbour.ok(["SET", "large", &value]);
         monitors(&server) == 0
     });
+    // The server can see the connection close before the proxy has noted the pause.
+    std::thread::sleep(std::time::Duration::from_millis(300));
     app.is(
         [
             "EVAL",

@@ -9,6 +9,7 @@ mod cases;
 mod learning;
 mod mirrors;
 mod model;
+mod modules;
 mod own_patterns;
 mod random;
 mod saving;

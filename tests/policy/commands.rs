@@ -252,3 +252,25 @@ fn check_gives_up_on_a_flood_of_errors_and_says_so() {
         assert!(exit.stderr.matches(": error: ").count() <= 1001);
     }
 }
+
+#[test]
+fn explain_takes_the_listener_and_the_clients_name() {
+    let file = "user u on nopass ~* +get\ndeny listener=public or client=old to get";
+    for (flag, code) in [
+        ("--listener public", 1),
+        ("--listener inner", 0),
+        ("--client-name old", 1),
+        ("--client-name new", 0),
+    ] {
+        let arguments = format!("explain --acl-file f.acl --user u {flag} -- GET k");
+        assert_has(&run_on(file, &arguments), code, &[]);
+    }
+}
+
+#[test]
+fn check_takes_the_default_for_channels() {
+    let file = "user default off\nuser u on nopass %R~* +monitor";
+    assert_has(&run_on(file, "check f.acl"), 0, &["has no effect"]);
+    let exit = run_on(file, "check f.acl --acl-pubsub-default allchannels");
+    assert_has(&exit, 0, &["0 warnings"]);
+}

@@ -58,6 +58,7 @@ fn tenants() {
     log_in(&proxy, "shop").pipeline(&[
         ("SET shop:cart 1", "OK"),
         ("KEYS *", "[shop:cart]"),
+        ("DBSIZE", "2"),
         ("PUBLISH shop:news hi", "0"),
         ("GET blog:post", "-NOPERM"),
         ("PUBLISH blog:news hi", "-NOPERM"),
@@ -263,4 +264,23 @@ fn a_list_pasted_from_redis_cli_loads_as_it_was() {
     let pasted = format!("127.0.0.1:6380> ACL LIST\n{pasted}");
     let copy = Proxy::to(&server.address()).policy(pasted).start();
     assert_eq!(copy.client().call("ACL LIST"), before);
+}
+
+for_each!([valkey_9_1 = Kind::Valkey91, redis_8_2 = Kind::Redis82]: a_servers_own_list_is_a_policy);
+
+fn a_servers_own_list_is_a_policy(kind: Kind) {
+    let server = Server::start(kind);
+    let mut direct = server.client();
+    for category in direct.call("ACL CAT").texts() {
+        let commands = direct.call(["ACL", "CAT", &category]).texts();
+        let rules = String::from_iter(commands.iter().map(|name| format!(" +{name}")));
+        direct.ok(format!(
+            "ACL SETUSER {category} on >p %R~a &b{rules} (~c +@{category})"
+        ));
+    }
+    let listed = direct.call("ACL LIST").texts().join("\n");
+    let proxy = Proxy::to(&server.address()).policy(listed).start();
+    assert_eq!(proxy.client().call("ACL USERS"), direct.call("ACL USERS"));
+    let steps = [("GET a", "nil"), ("SET a 1", "-NOPERM"), ("SET c 1", "OK")];
+    proxy.login("string", "p").pipeline(&steps);
 }

@@ -220,3 +220,51 @@ fn a_rule_about_ssubscribe_ends_only_shard_subscriptions() {
     sharded.is_closed();
     plain.is("PING", "[pong ]");
 }
+
+#[test]
+fn all_is_no_login_and_blocks_no_way_in_or_out() {
+    let (_server, _proxy, mut client) =
+        guarded("deny all to all\ndeny all to auth,hello,quit,reset");
+    client.pipeline(&[("PING", "-NOPERM"), ("AUTH u any", "OK")]);
+    client.call("HELLO 2").field("proto").is("2");
+    client.pipeline(&[("RESET", "RESET"), ("QUIT", "OK")]);
+}
+
+#[test]
+fn a_regex_matches_anywhere_in_a_name_and_a_glob_all_of_it() {
+    let (_server, _proxy, mut client) =
+        guarded("deny client=/mid/ to get\ndeny client=/^mid$/ to strlen\ndeny client=mid to llen");
+    client.pipeline(&[
+        ("CLIENT SETNAME amidst", "OK"),
+        ("GET k", "-NOPERM"),
+        ("STRLEN k", "0"),
+        ("LLEN k", "0"),
+        ("CLIENT SETNAME mid", "OK"),
+        ("STRLEN k", "-NOPERM"),
+        ("LLEN k", "-NOPERM"),
+    ]);
+}
+
+#[test]
+fn a_backslash_makes_a_character_of_a_target_literal() {
+    let (_server, _proxy, mut client) = guarded(r"deny user=u to read on ~a\* ~b\,~c");
+    client.pipeline(&[
+        ("GET a*", "-NOPERM"),
+        ("GET ab", "nil"),
+        ("GET b,~c", "-NOPERM"),
+        ("GET c", "nil"),
+    ]);
+}
+
+#[test]
+fn acl_rules_lists_every_line_that_is_no_user_and_no_role() {
+    let lines = [
+        "group g = user=u",
+        "deny g to object|freq",
+        "limit g connections=5",
+        "trust from=127.0.0.2 as u",
+    ];
+    let (_server, proxy, mut client) = guarded(&format!("role r\n{}", lines.join("\n")));
+    assert_eq!(proxy.client().call("ACL RULES").texts(), lines);
+    client.pipeline(&[("OBJECT FREQ k", "-NOPERM"), ("OBJECT ENCODING k", "nil")]);
+}

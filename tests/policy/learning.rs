@@ -157,7 +157,7 @@ fn a_client_that_connected_before_learning_began_can_connect_again() {
         &["Restart the application", "+info: "],
         &[],
     );
-    enforce(&proxy, "app");
+    assert_has(&enforce(&proxy, "app"), &[" +echo ", " +client|id "], &[]);
     assert_eq!(proxy.login("app", PASSWORD).info("loading"), "0");
 }
 
@@ -202,4 +202,78 @@ fn a_role_with_a_placeholder_allows_the_patterns_inside_its_prefix() {
     admin.ok("ACL SETUSER shop attr.tenant=blog");
     admin.call("PUBLISH shop:sale late");
     shop.is_closed();
+}
+
+#[test]
+fn a_suggestion_replaces_grants_and_roles() {
+    let (_server, proxy) = enforcing("role r ~role:* +get");
+    let rules = "~cart:* ~own:* +get (~selector:* +get) role=r script=* learn";
+    let mut app = proxy.user("app", rules);
+    app.is("GET cart:1", "nil");
+    enforce(&proxy, "app");
+    for key in ["own:1", "selector:1", "role:1"] {
+        app.fails(["GET", key], "NOPERM");
+    }
+    assert_has(&proxy.client().call("ACL LIST").text(), &[], &["script="]);
+}
+
+#[test]
+fn what_is_learned_outlasts_nolearn_and_goes_with_the_user() {
+    let (_server, proxy) = enforcing("");
+    let (mut admin, mut app) = (proxy.client(), proxy.user("app", LEARNER));
+    app.is("GET cart:1", "nil");
+    admin.ok("ACL SETUSER app nolearn");
+    app.is("GET later:1", "nil");
+    assert_has(&suggested(&proxy, "app"), &["~cart:*"], &["later"]);
+    admin.is("ACL DELUSER app", "1");
+    proxy.user("app", LEARNER);
+    admin.fails("ACL SUGGEST app", "has recorded nothing");
+}
+
+#[test]
+fn each_command_brings_just_the_companions_that_the_manual_lists() {
+    let (_server, proxy) = enforcing("");
+    let cluster = "asking cluster|nodes cluster|shards cluster|slots readonly";
+    for (request, expected) in [
+        ("TIME", "time"),
+        ("WATCH k", "discard exec multi unwatch watch"),
+        ("MULTI", "discard exec multi"),
+        ("EVAL return 0", "eval evalsha script|exists script|load"),
+        ("CLIENT TRACKING ON", "client|id client|tracking"),
+        ("CLUSTER SLOTS", cluster),
+        ("CLUSTER SHARDS", cluster),
+        ("CLUSTER NODES", cluster),
+    ] {
+        proxy.user("app", LEARNER).call(request);
+        let rules = suggested(&proxy, "app");
+        let mut granted = Vec::from_iter(rules.split(' ').filter_map(|one| one.strip_prefix('+')));
+        granted
+            .retain(|name| !["ping", "select", "client|setname", "client|setinfo"].contains(name));
+        assert_eq!(granted.join(" "), expected, "{request}");
+        proxy.client().is("ACL DELUSER app", "1");
+    }
+}
+
+#[test]
+fn it_takes_48_words_to_let_a_key_be_written_that_was_only_read() {
+    let (_server, proxy) = enforcing("");
+    let mut app = proxy.user("app", LEARNER);
+    app.is("GET u:config", "nil");
+    for n in 0..47 {
+        assert_eq!(suggested(&proxy, "app").matches("u:").count(), n + 1);
+        let word = [n / 7, n % 7].map(|digit| ["ko", "mu", "pi", "su", "to", "li", "nu"][digit]);
+        app.ok(format!("SET u:{} v", word.concat()));
+    }
+    assert_has(&suggested(&proxy, "app"), &[" ~u:* "], &["config"]);
+}
+
+#[test]
+fn subscription_patterns_beyond_256_are_left_out_with_a_warning() {
+    let (_server, proxy) = enforcing("");
+    let mut app = proxy.user("app", LEARNER);
+    for n in 1..=257 {
+        app.call(format!("PSUBSCRIBE room:{n}:*")).text();
+    }
+    assert_eq!(suggested(&proxy, "app").matches(" &room:").count(), 256);
+    assert_has(&warnings(&proxy, "app"), &["like 'room:257:*'"], &[]);
 }

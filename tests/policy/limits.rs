@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::support::*;
-use crate::{FULL, enforcing};
+use crate::{FULL, enforcing, proxy_with};
 
 fn limited(lines: &str) -> (Server, Proxy) {
     enforcing(&format!("user u {FULL}\n{lines}"))
@@ -49,4 +49,28 @@ fn rate_slows_all_of_a_users_clients_and_refuses_nothing() {
 fn bandwidth_slows_all_of_a_users_clients_and_refuses_nothing() {
     let (_server, proxy) = limited("limit user=u bandwidth=50kb/s");
     assert_slowed(&proxy, &["SET", "k", &"x".repeat(1024)], 100);
+}
+
+#[test]
+fn a_limit_counts_for_each_user_and_across_workers() {
+    let server = Server::start(Kind::Valkey91);
+    let lines = format!("user u {FULL}\nuser v {FULL}\nlimit not user=default connections=2");
+    let proxy = proxy_with(&server, &lines).flag("workers", "3").start();
+    let _held = ["u", "u", "v", "v"].map(|user| proxy.login(user, "any"));
+    // Connections are dealt out in turn, so these reach every worker.
+    for _ in 0..3 {
+        proxy.client().fails("AUTH u any", "connections");
+    }
+}
+
+#[test]
+fn sizes_are_binary_and_a_bandwidth_is_under_4gb() {
+    let (_server, proxy) = limited("limit user=u request-size=1kb bandwidth=4095mb/s");
+    let set = |length| ["SET".into(), "k".into(), "x".repeat(length)];
+    let mut client = proxy.login("u", "any");
+    assert_eq!(encode(set(996)).len(), 1024);
+    client.ok(set(996));
+    client.fails(set(997), "request-size");
+    proxy.write_policy("limit all bandwidth=4gb/s");
+    proxy.client().fails("ACL LOAD", "not a valid limit");
 }

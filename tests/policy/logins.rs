@@ -68,3 +68,78 @@ fn a_file_without_a_default_line_leaves_it_off() {
     proxy.client().fails("GET k", "NOAUTH");
     proxy.wait_for_log("no line for the user 'default'");
 }
+
+#[test]
+fn no_from_matches_a_client_on_a_unix_socket() {
+    let server = Server::start(Kind::Valkey91);
+    let anywhere = "from=0.0.0.0/0,::/0";
+    let lines = format!("user u {FULL} {anywhere}\ntrust {anywhere} as u\ndeny {anywhere} to get");
+    let builder = proxy_with(&server, &lines);
+    let socket = format!("unix:{}", builder.path("socket").display());
+    let proxy = builder
+        .flag("listen", "127.0.0.1:0")
+        .flag("listen", &socket)
+        .start();
+    let steps = [
+        ("ACL WHOAMI", "u"),
+        ("GET k", "-NOPERM"),
+        ("AUTH u any", "OK"),
+    ];
+    proxy.client().pipeline(&steps);
+    Client::connect(&socket).pipeline(&[
+        ("ACL WHOAMI", "default"),
+        ("GET k", "nil"),
+        ("AUTH u any", "-WRONGPASS"),
+    ]);
+}
+
+#[test]
+fn the_first_trust_line_that_matches_decides_also_through_a_group() {
+    let users = "user first on +acl|whoami\nuser second on +acl|whoami\nuser idle off";
+    let (_server, proxy) = enforcing(&format!(
+        "{users}\ngroup near = from=127.0.0.2\ntrust near as first\n\
+         trust from=127.0.0.4 as idle\ntrust from=127.0.0.2-4 as second"
+    ));
+    for (source, user) in [("2", "first"), ("3", "second"), ("4", "-NOAUTH")] {
+        Client::connect_from(&format!("127.0.0.{source}"), proxy.address())
+            .pipeline(&[("ACL WHOAMI", user)]);
+    }
+    proxy.write_policy(format!(
+        "{users}\ngroup near = client=a\ntrust near as first"
+    ));
+    proxy
+        .client()
+        .fails("ACL LOAD", "only on from= and listener=");
+}
+
+#[test]
+fn a_setting_is_shown_only_from_when_it_is_set_until_it_is_undone() {
+    let (_server, proxy) = enforcing("role r\nuser u");
+    let mut admin = proxy.client();
+    let shown = || ["ACL LIST", "ACL GETUSER u"].map(|ask| proxy.client().call(ask).text());
+    let plain = shown();
+    for (rule, value, undoing) in [
+        ("role=r", "role", "resetroles"),
+        ("attr.tenant=shop", "shop", "resetattrs"),
+        ("from=10.2.0.0/16", "10.2.0.0/16", "resetfrom"),
+        ("expires=2999-01-02", "2999-01-02T00:00:00Z", "noexpire"),
+        (
+            "expires=2999-01-02T03:00:00+02:00",
+            "T01:00:00Z",
+            "noexpire",
+        ),
+        ("jwt", "jwt", "nojwt"),
+        ("script=*", "script", "resetscripts"),
+        ("function=peek", "peek", "resetscripts"),
+        ("shadow", "shadow", "noshadow"),
+        ("learn", "learn", "nolearn"),
+    ] {
+        admin.ok(["ACL", "SETUSER", "u", rule]);
+        for (now, before) in shown().iter().zip(&plain) {
+            let count = |text: &str| text.matches(value).count();
+            assert!(count(now) > count(before), "{rule}: {now}");
+        }
+        admin.ok(["ACL", "SETUSER", "u", undoing]);
+        assert_eq!(shown(), plain, "{undoing}");
+    }
+}

@@ -93,3 +93,36 @@ fn what_a_file_cannot_hold_is_refused_and_no_error_quotes_a_password() {
     }
     admin.is("ACL USERS", "[default]");
 }
+
+#[test]
+fn a_placeholder_is_plain_text_behind_a_backslash_and_inside_brackets() {
+    let (_server, proxy) = enforcing(r"role r ~a:\${t} ~b:[${t}] +get");
+    proxy.user("u", "role=r attr.t=x").pipeline(&[
+        ("GET a:${t}", "nil"),
+        ("GET a:x", "-NOPERM"),
+        ("GET b:t", "nil"),
+        ("GET b:x", "-NOPERM"),
+    ]);
+}
+
+#[test]
+fn a_client_name_of_more_than_256_bytes_counts_as_missing() {
+    let (_server, proxy) = enforcing("role r ~${client} +get +client");
+    let mut client = proxy.user("u", "role=r");
+    for (length, reply) in [(256, "nil"), (257, "-NOPERM")] {
+        let name = "n".repeat(length);
+        client.ok(["CLIENT", "SETNAME", &name]);
+        client.pipeline(&[(&format!("GET {name}"), reply)]);
+    }
+}
+
+#[test]
+fn save_rewrites_the_line_of_a_changed_role_and_no_other() {
+    let kept = "ROLE   kept +GET  # why";
+    let (_server, proxy) = enforcing(&format!("role edited +get\n{kept}"));
+    let mut admin = proxy.client();
+    admin.pipeline(&[("ACL SETROLE edited db=1", "OK"), ("ACL SAVE", "OK")]);
+    let text = std::fs::read_to_string(proxy.policy_path()).unwrap();
+    let lines = Vec::from_iter(text.lines().skip(1));
+    assert!(lines[0].contains(" db=1") && lines[1..] == [kept], "{text}");
+}

@@ -87,7 +87,8 @@ fn every_claim_is_checked() {
         ("sub", json!("other")),
         ("exp", json!(now() - 1)),
         ("exp", json!(1e300)),
-        ("nbf", json!(now() + 600)),
+        // Within the minute of leeway that is usual elsewhere.
+        ("nbf", json!(now() + 55)),
         ("iss", json!("another")),
         ("aud", json!("another")),
     ] {

@@ -331,3 +331,41 @@ fn a_few_runs_that_were_missed_are_warned_of() {
         &[],
     );
 }
+
+#[test]
+fn in_shadow_mode_the_calls_that_leave_no_record_are_learned() {
+    let (_server, proxy) = enforcing("");
+    let mut app = proxy.user("app", "~cart:* +eval shadow learn");
+    app.is(["EVAL", DELETE, "0", "missed:1"], "0");
+    assert_has(&suggested(&proxy, "app"), &[" ~missed:* ", " +del "], &[]);
+}
+
+#[test]
+fn without_monitor_a_script_gets_its_declared_keys_and_the_commands_in_its_text() {
+    let server = Server::with(Kind::Redis70, "rename-command MONITOR \"\"");
+    let proxy = Proxy::to(&server.address()).start();
+    let request = ["EVAL", DELETE, "1", "declared:1", "hidden:1"];
+    proxy.user("app", LEARNER).is(request, "0");
+    let absent = ["hidden", "+@", "script="];
+    assert_has(
+        &suggested(&proxy, "app"),
+        &[" ~declared:* ", " +del "],
+        &absent,
+    );
+}
+
+#[test]
+fn without_mirrors_functions_are_vetted_by_name_and_scripts_beyond_256_as_one() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--script-mirrors no");
+    let library = "#!lua name=l\nredis.register_function('f', function() return 0 end)";
+    server.client().is(["FUNCTION", "LOAD", library], "l");
+    let mut app = proxy.user("app", LEARNER);
+    app.is("FCALL f 0", "0");
+    let mut run = |n: u32| app.is(format!("EVAL 'return {n}' 0"), &n.to_string());
+    (2..=256).for_each(&mut run);
+    assert_has(&suggested(&proxy, "app"), &[" function=f"], &["script=*"]);
+    (257..260).for_each(&mut run);
+    let rules = suggested(&proxy, "app");
+    assert_has(&rules, &[" script=*"], &[]);
+    assert_eq!(rules.matches(" script=").count(), 256);
+}

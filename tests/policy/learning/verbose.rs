@@ -1,5 +1,7 @@
 //! `ACL SUGGEST user VERBOSE`.
 
+use std::time::{Duration, SystemTime};
+
 use super::{LEARNER, assert_has, enforce, suggested, warnings};
 use crate::enforcing;
 use crate::support::*;
@@ -126,4 +128,33 @@ fn a_hostile_name_stays_one_printable_pattern() {
     );
     work();
     app.fails("GET blog:1", "NOPERM");
+}
+
+#[test]
+fn it_gives_times_reasons_and_notes_and_counts_a_scripts_call() {
+    let (_server, proxy) = enforcing("");
+    let before = SystemTime::now() - Duration::from_millis(1);
+    let mut app = proxy.user("app", LEARNER);
+    app.is(["EVAL", "return redis.call('get', '17')", "0"], "nil");
+    let verbose = wait_for("a second has passed with nothing new", || {
+        let verbose = proxy.client().call("ACL SUGGEST app VERBOSE");
+        (verbose.field("seconds-since-new").integer() > 0).then_some(verbose)
+    });
+    verbose.field("requests").is("2");
+    assert_has(&verbose.field("notes").text(), &["namespace="], &[]);
+    let time = |of: &Reply, name| humantime::parse_rfc3339(&of.field(name).text()).unwrap();
+    let (began, last_new) = (time(&verbose, "began"), time(&verbose, "last-new"));
+    assert!([before, began, last_new, SystemTime::now()].is_sorted());
+
+    let details = |rule: &str| {
+        let mut all = verbose.field("details").items().iter();
+        all.find(|one| one.field("rule").text() == rule)
+            .expect(rule)
+    };
+    details("+get").field("reason").is("called by a script");
+    details("+evalsha").field("reason").is("goes with EVAL");
+    let keys = details("%R~[0-9]*");
+    keys.field("reason").is("keys used");
+    assert_eq!(time(keys, "last-new"), last_new);
+    assert_has(&keys.field("warnings").text(), &["no literal stem"], &[]);
 }

@@ -208,11 +208,15 @@ fn a_jwks_serves_without_its_unfit_keys_and_names_them() {
     let signer = Signer::new();
     let (weak, mut misspelt) = (rsa_jwk(&[0xff; 128]), Signer::new().jwk);
     misspelt["use"] = "Sig".into();
-    let proxy = with_key(&server, jwks(&[&weak, &misspelt, &signer.jwk])).start();
+    let mut for_encryption = Signer::new().jwk;
+    for_encryption["use"] = "enc".into();
+    let keys = jwks(&[&weak, &misspelt, &for_encryption, &signer.jwk]);
+    let proxy = with_key(&server, keys).start();
     proxy.login("u", &signer.token);
     let log = proxy.log();
     assert!(log.contains("key 1 is an RSA key of 1024 bits"), "{log}");
     assert!(log.contains("key 2 is not meant for"), "{log}");
+    assert!(!log.contains("key 3"), "{log}");
 }
 
 #[test]
@@ -222,4 +226,36 @@ fn a_jwks_without_a_usable_key_is_an_error_at_start() {
     for file in [jwks(&[]), jwks(&[&cut_short])] {
         assert_refused(&server, file, "no key that can verify");
     }
+}
+
+#[test]
+fn a_secret_has_at_least_32_bytes_in_a_jwks_too() {
+    let server = Server::start(Kind::Valkey91);
+    for form in [str::to_owned, |secret: &str| jwks(&[&secret_jwk(secret)])] {
+        assert_refused(&server, form(&SECRET[..31]), "shorter than 32 bytes");
+        let proxy = with_key(&server, form(&SECRET[..32])).start();
+        proxy.login("u", &sign_with_secret(&claims(), &SECRET[..32]));
+    }
+}
+
+#[test]
+fn rsa_keys_end_at_8192_bits_and_curves_before_p_521() {
+    let server = Server::start(Kind::Valkey91);
+    with_key(&server, rsa_jwk(&[0xff; 1024]).to_string()).start();
+    assert_refused(&server, rsa_jwk(&[1; 1025]).to_string(), "8193 bits");
+    let p_521 = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P521_SHA512).unwrap();
+    let bundle = Signer::new().pem + &p_521.public_key_pem();
+    assert_refused(&server, bundle, "PEM block 2 is damaged, or not");
+}
+
+#[test]
+fn a_certificate_is_passed_over_with_a_warning() {
+    let server = Server::start(Kind::Valkey91);
+    let (signer, certified) = (Signer::new(), Signer::new());
+    let pair = rcgen::KeyPair::from_pem(&certified.private_pem).unwrap();
+    let certificate = rcgen::CertificateParams::default().self_signed(&pair);
+    let proxy = with_key(&server, certificate.unwrap().pem() + &signer.pem).start();
+    proxy.login("u", &signer.token);
+    (proxy.client()).fails(["AUTH", "u", &certified.token], "WRONGPASS");
+    proxy.wait_for_log("PEM block 1 is not a public key");
 }

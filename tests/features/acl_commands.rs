@@ -159,3 +159,65 @@ fn info_counts_the_proxys_denials(kind: Kind) {
     admin.ok("CONFIG RESETSTAT");
     assert_eq!(admin.info("acl_access_denied_key"), "0");
 }
+
+#[test]
+fn info_counts_the_proxys_clients() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut clients = [(); 30].map(|()| proxy.client());
+    (clients.iter_mut()).for_each(|client| client.is("GET k", "nil"));
+    assert_eq!(clients[0].info("connected_clients"), "30");
+}
+
+#[test]
+fn config_rewrite_keeps_only_the_upstreams_settings() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = Proxy::to(&server.address()).policy(OPEN).start();
+    proxy.client().pipeline(&[
+        ("CONFIG SET maxmemory-samples 7", "OK"),
+        ("CONFIG SET acllog-max-len 7", "OK"),
+        ("CONFIG SET acl-pubsub-default allchannels", "OK"),
+        ("CONFIG SET requirepass gate", "OK"),
+        ("CONFIG REWRITE", "OK"),
+    ]);
+    let config = fs::read_to_string(server.client().info("config_file")).unwrap();
+    assert!(config.contains("maxmemory-samples 7"), "{config}");
+    for name in ["acllog-max-len", "acl-pubsub-default", "requirepass"] {
+        assert!(!config.contains(name), "{config}");
+    }
+    assert_eq!(fs::read_to_string(proxy.policy_path()).unwrap(), OPEN);
+}
+
+#[test]
+fn vector_sets_are_in_the_usual_categories() {
+    let (_server, proxy) = stack(Kind::Redis82);
+    let mut admin = proxy.client();
+    for (command, access) in [("vadd", "write"), ("vcard", "read")] {
+        let mut categories = vec!["read", "write", "fast", "slow"];
+        categories.retain(|name| {
+            admin
+                .call(["ACL", "CAT", name])
+                .texts()
+                .contains(&command.into())
+        });
+        assert_eq!((categories[0], categories.len()), (access, 2), "{command}");
+    }
+    let mut writer = proxy.user("writer", "~* +@write");
+    writer.pipeline(&[("VADD v VALUES 1 1 a", "1"), ("VCARD v", "-NOPERM")]);
+}
+
+#[test]
+fn config_get_and_a_scripts_info_name_the_servers_that_info_hides() {
+    let primary = Server::start(Kind::Valkey91);
+    let replica = primary.replica();
+    let builder = Proxy::to(&replica.address());
+    let proxy = builder.flag("announce", "proxy.example:1").start();
+    let mut client = proxy.client();
+    for (request, names_it) in [
+        ("INFO replication", false),
+        ("CONFIG GET replicaof", true),
+        ("EVAL \"return redis.call('info', 'replication')\" 0", true),
+    ] {
+        let reply = client.call(request).text();
+        assert_eq!(reply.contains("127.0.0.1"), names_it, "{reply}");
+    }
+}

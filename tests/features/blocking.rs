@@ -189,3 +189,46 @@ fn wait_inside_a_transaction_covers_earlier_writes() {
     client.ok("SET t:k 2");
     client.transaction(&["WAIT 1 0"]).is("[0]");
 }
+
+#[test]
+fn wait_writes_and_deletes_a_key_of_the_proxys() {
+    let server = Server::with(Kind::Valkey91, "notify-keyspace-events EA");
+    let proxy = Proxy::to(&server.address()).start();
+    let mut client = proxy.client();
+    for wait in ["WAIT 0 0", "WAITAOF 0 0 0"] {
+        client.ok("SET k v");
+        let mut listener = server.client();
+        for event in ["set", "del"] {
+            listener
+                .call(format!("SUBSCRIBE __keyevent@0__:{event}"))
+                .text();
+        }
+        client.call(wait).text();
+        for event in ["set", "del"] {
+            let message = listener.read().texts().join(" ");
+            let start = format!("message __keyevent@0__:{event} respgate:wait:");
+            assert!(message.starts_with(&start), "{message}");
+        }
+        server.client().is("KEYS *", "[k]");
+    }
+}
+
+for_each!([subscription = "SUBSCRIBE c", tracking = "CLIENT TRACKING ON"]:
+    a_client_with_state_that_half_closes_is_closed_after_its_blocking_command);
+
+fn a_client_with_state_that_half_closes_is_closed_after_its_blocking_command(state: &str) {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let (mut client, mut admin) = (proxy.client().speaking(3), proxy.client());
+    admin.is("RPUSH q job", "1");
+    client.call(state).text();
+    server.freeze();
+    client.send_all(["BLPOP q 0", "SET k v"]);
+    client.close_writing();
+    eventually("the proxy has the request", || {
+        admin.call("CLIENT LIST").text().contains("cmd=blpop")
+    });
+    admin.is("ACL WHOAMI", "default");
+    server.thaw();
+    Reply::Array(client.read_until_closed()).is("[[q job]]");
+    admin.is("GET k", "nil");
+}

@@ -182,3 +182,75 @@ fn script_kill_gets_past_a_busy_script(kind: Kind) {
     looping.read().fails("killed");
     looping.is("GET k", "nil");
 }
+
+#[test]
+fn the_fields_about_the_insides_of_redis_are_zero() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    has_fields(
+        &proxy.client().call("CLIENT LIST").text(),
+        "fd=0 qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0",
+    );
+}
+
+#[test]
+fn the_buffers_in_the_list_are_the_proxys() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let (mut admin, mut client) = (proxy.client(), proxy.client());
+    let list = format!("CLIENT LIST ID {}", client.call("CLIENT ID"));
+    admin.call(format!("SETRANGE large {MEGABYTE} x")).integer();
+    client.send_all(["GET large"; 14]);
+    let unfinished = encode(["SET", "k", &"v".repeat(10_000)]);
+    client.write(&unfinished[..9000]);
+    eventually("input and output are shown", || {
+        let line = admin.call(&list).text();
+        [" qbuf=0 ", " omem=0 ", " tot-mem=0 "].map(|zero| line.contains(zero)) == [false; 3]
+    });
+}
+
+#[test]
+fn a_name_may_have_64_kib() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let (mut client, longest) = (proxy.client(), "n".repeat(64 << 10));
+    for setter in ["SETNAME", "SETINFO LIB-NAME", "SETINFO LIB-VER"] {
+        client.ok(format!("CLIENT {setter} {longest}"));
+        client.fails(format!("CLIENT {setter} {longest}n"), "64 KiB");
+    }
+}
+
+#[test]
+fn capa_redirect_has_no_effect() {
+    let primary = Server::start(Kind::Valkey91);
+    let replica = primary.replica();
+    let proxy = Proxy::to(&replica.address()).start();
+    for (mut client, error) in [(replica.client(), "REDIRECT"), (proxy.client(), "READONLY")] {
+        // A watching client has a connection of its own.
+        client.pipeline(&[("WATCH k", "OK"), ("CLIENT CAPA redirect", "OK")]);
+        client.fails("SET k v", error);
+    }
+}
+
+#[test]
+fn no_touch_has_no_effect_over_an_old_server() {
+    let (server, proxy) = stack(Kind::Redis70);
+    let mut direct = server.client();
+    direct.ok("SET k v");
+    let dump = direct.call("DUMP k");
+    let mut restore = "RESTORE k 0 dump REPLACE IDLETIME 1000".words();
+    restore[3] = dump.bytes().into();
+    direct.ok(restore);
+    (proxy.client()).pipeline(&[("CLIENT NO-TOUCH ON", "OK"), ("GET k", "v")]);
+    assert!(direct.call("OBJECT IDLETIME k").integer() < 1000);
+}
+
+#[test]
+fn a_pause_from_elsewhere_holds_up_the_reads_behind_a_write() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--workers 1");
+    let (mut writer, mut reader) = (proxy.client(), proxy.client());
+    server.client().ok("CLIENT PAUSE 600000 WRITE");
+    writer.send("SET k v");
+    server.wait_for_blocked(1);
+    reader.send("GET k");
+    reader.is_silent();
+    server.client().ok("CLIENT UNPAUSE");
+    reader.read().is("v");
+}

@@ -212,3 +212,38 @@ fn odd_names_and_rules_are_refused_at_once_or_survive_a_save() {
         assert_eq!(admin.call("ACL LIST"), after, "{name} {rule}");
     }
 }
+
+#[test]
+fn a_replica_does_not_survive_the_loss_of_its_keys() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut replica = proxy.user("app", "~* &* +@all");
+    replica.send("SYNC");
+    eventually("it is a replica", || server.stat("connected_slaves") == 1);
+    let mut admin = proxy.client();
+    admin.ok("ACL SETUSER app resetkeys ~t:*");
+    admin.eventually_is("CLIENT LIST USER app", "");
+    eventually("it is none", || server.stat("connected_slaves") == 0);
+}
+
+#[test]
+fn a_stranger_gains_nothing_when_default_loses_its_password() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut admin = proxy.client();
+    admin.ok("ACL SETUSER default >pw");
+    let mut stranger = proxy.client();
+    stranger.fails("GET k", "NOAUTH");
+    admin.ok("ACL SETUSER default nopass");
+    proxy.client().is("GET k", "nil");
+    stranger.fails("GET k", "NOAUTH");
+}
+
+#[test]
+fn a_request_whose_keys_cannot_be_found_aborts_the_transaction() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut tenant = proxy.user("tenant", TENANT);
+    for request in ["ZUNION 2 t:a", "SORT t:a NOSUCH"] {
+        // The upstream itself would queue it.
+        server.client().transaction(&[request]).items()[0].fails("ERR");
+        tenant.pipeline(&[("MULTI", "OK"), (request, "-"), ("EXEC", "-EXECABORT")]);
+    }
+}

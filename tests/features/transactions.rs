@@ -85,7 +85,13 @@ fn a_mistake_aborts_only_where_the_upstream_would(kind: Kind) {
             false => assert_eq!(outline(&found), outline(&expected), "{mistake}"),
         }
     }
-    for mistake in ["CLIENT REPLY OFF", "CLIENT REPLY SKIP", "SHUTDOWN", "SYNC"] {
+    for mistake in [
+        "CLIENT REPLY OFF",
+        "CLIENT REPLY SKIP",
+        "SHUTDOWN",
+        "SYNC",
+        "PSYNC ? -1",
+    ] {
         proxy.client().pipeline(&[
             ("MULTI", "OK"),
             (mistake, "-ERR Command"),
@@ -275,7 +281,9 @@ fn a_write_that_the_upstream_will_not_queue_aborts_the_transaction() {
     server.client().ok("CONFIG SET maxmemory 1");
     let mut client = proxy.client();
     for local in ["PING", "CLIENT SETNAME never", "SELECT 1"] {
-        client.transaction(&[local, "SET k v"]).fails("EXECABORT");
+        let reply = client.transaction(&[local, "SET k v"]);
+        reply.fails("EXECABORT");
+        reply.fails("OOM");
     }
     client.is("CLIENT GETNAME", "nil");
     server.client().ok("CONFIG SET maxmemory 0");
@@ -310,5 +318,54 @@ fn a_transaction_keeps_nothing_of_the_one_before() {
             ("GET t:n", "QUEUED"),
             ("EXEC", "[3]"),
         ]);
+    }
+}
+
+#[test]
+fn where_command_is_disabled_mistakes_abort_as_on_valkey() {
+    let server = Server::with(Kind::Redis62, "rename-command COMMAND \"\"");
+    let proxy = Proxy::to(&server.address()).start();
+    for mistake in ["WATCH k", "MULTI", "CLIENT NOSUCH"] {
+        (proxy.client()).pipeline(&[("MULTI", "OK"), (mistake, "-ERR"), ("EXEC", "-EXECABORT")]);
+    }
+}
+
+on_every_upstream!(
+    a_refused_exec_ends_the_transaction,
+    replconf_ack_is_refused_inside
+);
+
+fn a_refused_exec_ends_the_transaction(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    proxy.user("app", "~* +@all -exec").pipeline(&[
+        ("MULTI", "OK"),
+        ("SET k v", "QUEUED"),
+        ("EXEC", "-EXECABORT"),
+        ("GET k", "nil"),
+    ]);
+}
+
+fn replconf_ack_is_refused_inside(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    let reply = proxy.client().transaction(&["REPLCONF ACK 1", "INCR n"]);
+    reply.is("[-ERR REPLCONF ACK is not allowed inside a transaction 1]");
+}
+
+for_each!([redis_7_0 = Kind::Redis70, redis_5_0 = Kind::Redis50]: a_message_among_the_replies_makes_them_an_error);
+
+fn a_message_among_the_replies_makes_them_an_error(kind: Kind) {
+    let (_server, proxy) = stack(kind);
+    let mut client = proxy.client();
+    let reply = client.transaction(&["SUBSCRIBE c", "PUBLISH c x", "INCR n"]);
+    reply.fails("may have been executed");
+    client.is("GET n", "1");
+
+    // Only in RESP3 can a subscriber begin a transaction.
+    if kind == Kind::Redis70 {
+        let mut subscriber = proxy.client().speaking(3);
+        subscriber.is("SUBSCRIBE d", ">[subscribe d 1]");
+        let reply = subscriber.transaction(&["HELLO 2", "PUBLISH d x", "INCR n"]);
+        reply.fails("may have been executed");
+        subscriber.is_closed();
     }
 }

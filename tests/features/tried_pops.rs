@@ -266,3 +266,15 @@ fn one_pop_leaves_nothing_to_the_next() {
         ("ACL WHOAMI", "worker"),
     ]);
 }
+
+#[test]
+fn a_worker_that_half_closes_during_a_stalled_try_gets_an_error() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut worker = lucky_worker(&server, &proxy);
+    server.client().ok("CLIENT PAUSE 600000 WRITE");
+    worker.send("BLPOP q 0");
+    server.wait_for_blocked(1);
+    worker.close_writing();
+    worker.read().fails("may have been executed");
+    worker.is_closed();
+}

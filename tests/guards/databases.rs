@@ -70,3 +70,11 @@ fn swapping_a_database_reads_it(kind: Kind) {
     user.is("GET k", "own");
     user.ok("SWAPDB 2 3");
 }
+
+#[test]
+fn a_database_that_does_not_exist_is_denied_like_any_other() {
+    let (_server, _proxy, [mut granted, _]) = kept_out(Kind::Valkey91);
+    for request in ["MOVE k 99", "COPY k copy DB 99", "SWAPDB 0 99"] {
+        granted.fails(request, "NOPERM");
+    }
+}

@@ -133,3 +133,13 @@ fn a_script_that_writes_and_then_fails_still_invalidates(kind: Kind) {
         replies[1].is(">[invalidate [t:k]]");
     }
 }
+
+#[test]
+fn each_script_counts_as_an_echo() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut client = proxy.client();
+    client.is(READ, "nil");
+    let before = server.calls("echo");
+    (0..3).for_each(|_| client.is(READ, "nil"));
+    assert_eq!(server.calls("echo"), before + 3);
+}

@@ -118,3 +118,15 @@ fn an_unknown_way_to_share_links_is_refused() {
         .refusal();
     assert!(log.contains("auto, all, user"), "{log}");
 }
+
+#[test]
+fn a_client_whose_watch_gets_no_connection_is_closed() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--spare-connections 0 --workers 1");
+    let mut client = proxy.client();
+    client.is("GET k", "nil");
+    server.client().ok("CONFIG SET maxclients 1");
+    client.send_all(["WATCH k", "MULTI", "SET k v", "EXEC"]);
+    let replies = client.read_until_closed();
+    assert!(replies.iter().all(Reply::is_error), "{replies:?}");
+    proxy.client().is("GET k", "nil");
+}

@@ -130,3 +130,17 @@ fn a_pattern_that_would_stall_the_proxy_is_refused() {
     refusal(&tenant.call("EXEC").items()[0]);
     tenant.is("KEYS *aaaaaaaaaaaaaaaa[b-z0-9_]", "[]");
 }
+
+#[test]
+fn each_pattern_takes_a_walk_and_more_than_eight_are_merged() {
+    let (server, proxy) = stack(Kind::Redis70);
+    let walks = |count: usize| {
+        let rules: String = (0..count).map(|n| format!(" ~app:{n}:*")).collect();
+        let mut user = proxy.user("u", &format!("+@all{rules}"));
+        let requests = seen_during(&server, || user.is("KEYS *", "[]"));
+        let patterns = requests.iter().filter_map(|seen| seen.option("match"));
+        patterns.map(String::from).collect::<BTreeSet<_>>()
+    };
+    assert_eq!(walks(8), (0..8).map(|n| format!("app:{n}:*")).collect());
+    assert_eq!(Vec::from_iter(walks(9)), ["app:*"]);
+}

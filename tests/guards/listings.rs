@@ -227,3 +227,23 @@ fn a_listing_covers_every_node_of_a_cluster() {
         assert_eq!(node.calls("keys"), 0);
     }
 }
+
+#[test]
+fn clusterscan_shows_only_what_the_user_may_read() {
+    let cluster = Cluster::start(Kind::Valkey91);
+    let proxy = Proxy::to(&cluster.url()).start();
+    fill(&mut proxy.client());
+    // No one pattern covers these two and nothing else, so the proxy has to filter.
+    let mut user = proxy.user("u", &format!("{TENANT} ~u:*"));
+    let (mut found, mut cursor) = (BTreeSet::new(), "0".to_owned());
+    for _ in 0..20_000 {
+        let page = user.call(["CLUSTERSCAN", &cursor, "COUNT", "1000"]);
+        found.extend(page.items()[1].texts());
+        cursor = page.items()[0].text();
+        if cursor == "0" {
+            break;
+        }
+    }
+    let own = proxy.client().call("KEYS [tu]:*").sorted();
+    assert_eq!(Vec::from_iter(found), own);
+}

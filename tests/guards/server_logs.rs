@@ -60,3 +60,31 @@ fn the_monitor_of_redis_5_shows_no_password() {
     let migrate = shown.iter().find(|seen| seen.is("migrate")).unwrap();
     assert_eq!(migrate.option("auth"), Some("(redacted)"));
 }
+
+#[test]
+fn the_logs_show_the_proxys_address_and_neither_logins_nor_what_it_answers() {
+    let config = format!("requirepass {SECRET}\nslowlog-log-slower-than 0\nslowlog-max-len 9999");
+    let server = Server::with(Kind::Redis50, &config);
+    let proxy = Proxy::to(&format!("redis://:{SECRET}@{}", server.address())).start();
+    let mut tenant = proxy.user("tenant", TENANT);
+    let shown = shown_during(&server, &mut proxy.client(), || {
+        tenant.pipeline(&[
+            ("CLIENT SETNAME answered", "OK"),
+            ("GET denied", "-NOPERM"),
+            ("GET t:k", "nil"),
+        ]);
+    });
+    let read = shown.iter().find(|seen| seen.is("get")).unwrap();
+    assert_ne!(read.link, tenant.local_address());
+
+    // Each `call` logs in.
+    let raw = server.call("SLOWLOG GET 128").text().to_lowercase();
+    assert!(raw.contains("[auth "), "{raw}");
+    let slow = proxy.client().call("SLOWLOG GET 9999").text();
+    for log in [format!("{shown:?}"), slow].map(|log| log.to_lowercase()) {
+        assert!(log.contains("t:k"), "{log}");
+        for word in ["auth", "answered", "denied"] {
+            assert!(!log.contains(word), "{log}");
+        }
+    }
+}

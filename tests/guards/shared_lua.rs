@@ -72,3 +72,16 @@ fn only_texts_that_compile_by_themselves_are_loaded() {
     }
     assert!(loaded > 100, "{loaded}");
 }
+
+#[test]
+fn a_surplus_end_is_left_to_a_server_that_has_mirrors_and_refuses_it() {
+    for (kind, flags, error) in [
+        (Kind::Redis62, "", "NOPERM"),
+        (Kind::Redis70, "--script-mirrors no", "NOPERM"),
+        (Kind::Redis70, "", "compiling"),
+    ] {
+        let (_server, proxy) = stack_with(kind, flags);
+        let mut tenant = proxy.user("tenant", TENANT);
+        tenant.fails("SCRIPT LOAD 'return 1 end do'", error);
+    }
+}

@@ -73,3 +73,27 @@ fn a_prefix_of_others_is_accepted_and_costs_nothing(kind: Kind) {
     let sent = server.stat("total_net_output_bytes") - before;
     assert!(sent < MEGABYTE as i64, "the upstream sent {sent} bytes");
 }
+
+#[test]
+fn a_broadcasting_client_is_closed_when_it_gains_keys_under_an_idle_prefix() {
+    let (_server, proxy) = stack(Kind::Redis70);
+    let mut idle = proxy.user("tenant", TENANT).speaking(3);
+    let mut served = proxy.login("tenant", PASSWORD).speaking(3);
+    idle.ok("CLIENT TRACKING ON BCAST PREFIX other:");
+    served.ok("CLIENT TRACKING ON BCAST PREFIX t:");
+    proxy.client().ok("ACL SETUSER tenant ~other:*");
+    idle.is_closed();
+    served.is("PING", "PONG");
+}
+
+#[test]
+fn a_tracking_client_hears_of_its_names_and_of_flushes_in_any_database() {
+    let (server, proxy) = stack(Kind::Redis70);
+    let mut user = proxy.user("u", &format!("{BROAD} db=0")).speaking(3);
+    user.pipeline(&[("CLIENT TRACKING ON", "OK"), ("GET k", "nil")]);
+    let mut direct = server.client();
+    direct.pipeline(&[("SELECT 1", "OK"), ("MSET unread 1 k 1", "OK")]);
+    user.receives("invalidate [k]");
+    direct.ok("FLUSHDB");
+    user.receives("invalidate nil");
+}

@@ -203,3 +203,122 @@ fn redis_isolation_opens_keyless_commands_but_not_scripts() {
     tenant.fails("EVAL 'return 1' 0", "script=");
     tenant.ok("FLUSHALL");
 }
+
+/// The middle rows of the table in docs/security.md.
+#[test]
+fn each_command_on_everything_needs_exactly_its_rights() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut admin = proxy.client();
+    let users = [
+        ("tenant", "~t:* &*"),
+        ("reader", "%R~*"),
+        ("listener", "%R~* &*"),
+        ("writer", "%W~*"),
+        ("owner", "~*"),
+        ("whole", "~* &*"),
+    ];
+    for (name, rules) in users {
+        admin.ok(format!("ACL SETUSER {name} on +@all {rules}"));
+    }
+    for (requests, expected) in [
+        (
+            "FLUSHALL,FLUSHDB,FUNCTION DELETE f,FUNCTION FLUSH,SCRIPT FLUSH,SHUTDOWN,FAILOVER,\
+             CLUSTER ADDSLOTS 1,CLUSTER DELSLOTS 1,CLUSTER SETSLOT 1 STABLE",
+            "writer owner whole",
+        ),
+        (
+            "MONITOR,SYNC,PSYNC ? -1,SLOWLOG GET,COMMANDLOG GET 1 slow",
+            "listener whole",
+        ),
+        (
+            "FUNCTION LIST,FUNCTION DUMP,FUNCTION STATS,SCRIPT SHOW x",
+            "reader listener owner whole",
+        ),
+        (
+            "SWAPDB 0 1,FUNCTION LOAD x,FUNCTION RESTORE x,DEBUG SLEEP 0,CONFIG SET hz 10,\
+             REPLICAOF NO ONE,CLUSTER MEET x 1",
+            "owner whole",
+        ),
+        ("MODULE LOAD x,SCRIPT DEBUG NO", "whole"),
+    ] {
+        for request in requests.split(',') {
+            let mut allowed = users.map(|(name, _)| name).to_vec();
+            allowed
+                .retain(|name| admin.call(format!("ACL DRYRUN {name} {request}")).text() == "OK");
+            assert_eq!(allowed.join(" "), expected, "{request}");
+        }
+    }
+}
+
+#[test]
+fn a_query_over_many_time_series_needs_every_key() {
+    // No test server has the module, so a script stands in for `COMMAND`, and declares a key.
+    let table = "local rows = {} \
+        for at, name in ipairs(ARGV) do rows[at] = {name, -2, {'readonly'}, 1, 1, 1} end \
+        return rows";
+    let script = encode(["EVAL", table, "0", "ts.get", "ts.mget", "ts.mrange"]);
+    let server = Server::start(Kind::Redis70);
+    let endpoint = Endpoint::to(&server.address());
+    endpoint.rewrite("*1\r\n$7\r\nCOMMAND\r\n", str::from_utf8(&script).unwrap());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let (mut admin, mut tenant) = (proxy.client(), proxy.user("tenant", TENANT));
+    admin.ok("ACL SETUSER reader on %R~* +@all");
+    admin.eventually_is("ACL DRYRUN tenant TS.GET t:k", "OK");
+    for command in ["TS.MGET", "TS.MRANGE"] {
+        tenant.fails([command, "t:k"], "NOPERM");
+        admin.ok(["ACL", "DRYRUN", "reader", command, "t:k"]);
+    }
+}
+
+#[test]
+fn the_rights_that_amount_to_more_are_in_admin_or_dangerous() {
+    let (_server, proxy, mut tenant) = tenancy(Kind::Valkey91, "", "");
+    for request in [
+        "ACL SETUSER tenant allkeys",
+        "ACL SETROLE r",
+        "ACL LOAD",
+        "ACL LOG",
+        "ACL SUGGEST tenant",
+        "CLIENT LIST",
+    ] {
+        tenant.fails(request, "NOPERM");
+    }
+
+    let sink = Server::start(Kind::Valkey91);
+    let migrate = format!("MIGRATE 127.0.0.1 {} t:mine 1 30000", sink.port());
+    proxy
+        .user("harmless", "~t:* +@all -@dangerous")
+        .fails(&migrate, "NOPERM");
+    proxy.user("pinned", "~t:* +@all db=0").ok(&migrate);
+    (sink.client()).pipeline(&[("SELECT 1", "OK"), ("GET t:mine", "own")]);
+}
+
+#[test]
+fn totals_and_scripts_are_still_shared() {
+    let (server, _proxy, mut tenant) = tenancy(Kind::Valkey91, "", "");
+    let (mut other, mut listener) = (server.client(), server.client());
+    listener.call("PSUBSCRIBE private*").text();
+    let digest = other.call("SCRIPT LOAD 'while true do end'").text();
+    tenant.pipeline(&[
+        ("DBSIZE", "2"),
+        ("PUBSUB NUMPAT", "1"),
+        (&format!("SCRIPT EXISTS {digest}"), "[1]"),
+    ]);
+    tenant.call("MEMORY STATS").field("keys.count").is("2");
+    assert!(tenant.info("db0").starts_with("keys=2,"));
+
+    other.ok("CONFIG SET lua-time-limit 20");
+    other.send(["EVALSHA", &digest, "0"]);
+    tenant.eventually_is("SCRIPT KILL", "OK");
+    other.read().fails("killed");
+}
+
+#[test]
+fn a_neighbours_key_event_can_overflow_a_subscribers_buffer() {
+    let (server, _proxy, mut tenant) = tenancy(Kind::Redis70, "", "&__key*");
+    let mut direct = server.client();
+    direct.ok("CONFIG SET notify-keyspace-events EA client-output-buffer-limit 'pubsub 64kb 0 0'");
+    tenant.call("SUBSCRIBE __keyevent@0__:set").text();
+    direct.ok(["SET", &"k".repeat(MEGABYTE), "v"]);
+    tenant.is_closed();
+}

@@ -207,3 +207,43 @@ fn the_log_says_which_way_scripts_go() {
         "{with}\n{without}"
     );
 }
+
+#[test]
+fn what_a_crashed_proxy_leaves_is_removed_by_the_next() {
+    let (server, mut crashed, mut tenant) = tenancy(Kind::Redis70, "", "");
+    tenant.is(scripted("GET t:mine"), "own");
+    crashed.kill();
+    eventually("its connections are gone", || {
+        !server.call("CLIENT LIST").text().contains("user=respgate-")
+    });
+    assert_eq!(mirrors(&server).len(), 1);
+
+    server.client().ok("ACL SETUSER respgate-operator");
+    let _next = Proxy::to(&server.address()).start();
+    (server.client()).eventually_is("ACL USERS", "[default respgate-operator]");
+}
+
+#[test]
+fn a_denial_inside_a_script_is_audited_though_nobody_reads_the_log() {
+    let (_server, proxy, mut tenant) = tenancy(Kind::Valkey91, "--audit-log -", "");
+    assert!(tenant.call(scripted("GET private")).is_error());
+    let record = wait_for("the denial is audited", || {
+        let log = proxy.stdout();
+        let mut records = log
+            .lines()
+            .flat_map(serde_json::from_str::<serde_json::Value>);
+        records.find(|record| record["object"] == "private")
+    });
+    assert_eq!(record["user"], "tenant");
+}
+
+#[test]
+fn a_transaction_with_a_mirrored_script_holds_only_what_the_mirror_may_run() {
+    let (_server, _proxy, mut tenant) = tenancy(Kind::Valkey91, "", "");
+    for (request, alone) in [("KEYS *", "[[t:mine]]"), ("SORT t:none", "[[]]")] {
+        tenant.transaction(&[request]).is(alone);
+        let reply = tenant.transaction(&[&scripted("INCR t:n"), request]);
+        reply.fails("EXECABORT");
+        tenant.is("GET t:n", "nil");
+    }
+}

@@ -117,3 +117,13 @@ fn dbsize_counts_what_the_user_may_read() {
     narrow.is("DBSIZE", "2");
     narrow.transaction(&["DBSIZE"]).is("[2]");
 }
+
+#[test]
+fn randomkey_draws_what_the_user_may_read() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut shop = tenant(&proxy, "shop");
+    fill(&mut shop, "order:");
+    let mut narrow = tenant_with(&proxy, "shop", "~cart:* +@all");
+    narrow.pipeline(&[("RANDOMKEY", "nil"), ("SET cart:1 v", "OK")]);
+    narrow.pipeline(&[("RANDOMKEY", "cart:1"); 5]);
+}

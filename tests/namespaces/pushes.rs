@@ -134,3 +134,16 @@ fn overlapping_prefixes_are_named_as_the_client_wrote_them() {
     cache.fails(request, error);
     cache.transaction(&[request]).items()[0].fails(error);
 }
+
+#[test]
+fn a_pattern_that_would_stall_the_proxy_gets_no_message() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut listener = tenant(&proxy, "shop");
+    let end = format!("{}b", "a".repeat(500));
+    listener.call(["PSUBSCRIBE", &format!("*{end}")]).text();
+
+    let mut shop = proxy.login("shop", PASSWORD);
+    shop.is(["PUBLISH", &("a".repeat(2000) + &end), "costly"], "1");
+    shop.is(["PUBLISH", &end, "cheap"], "1");
+    listener.read().items()[3].is("cheap");
+}

@@ -115,3 +115,38 @@ fn a_full_cache_forgets_only_its_own_namespaces_scripts() {
         "1",
     );
 }
+
+#[test]
+fn a_script_that_is_lost_right_after_a_run_gets_one_noscript_at_most() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut shop = tenant(&proxy, "shop");
+    let run = format!("EVALSHA {} 0", load(&mut shop, "return 7"));
+    eventually("the digest is sent in place of the text", || {
+        shop.is(&run, "7");
+        server.calls("evalsha") > 0
+    });
+    server.client().ok("SCRIPT FLUSH");
+    let first = shop.call(&run);
+    assert!(first.is_error_with("NOSCRIPT") || first.integer() == 7);
+    shop.is(&run, "7");
+}
+
+#[test]
+fn script_flush_takes_its_options_over_redis_5() {
+    let (_server, proxy) = stack(Kind::Redis50);
+    let mut shop = tenant(&proxy, "shop");
+    for option in ["SYNC", "ASYNC"] {
+        let digest = load(&mut shop, COUNTER);
+        shop.ok(["SCRIPT", "FLUSH", option]);
+        shop.is(["SCRIPT", "EXISTS", &digest], "[0]");
+    }
+}
+
+#[test]
+fn the_preamble_adds_about_10_kib() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut shop = tenant(&proxy, "shop");
+    let lines = server.watch(|| shop.is(["EVAL", COUNTER, "0"], "1"));
+    let sent = lines.iter().find(|line| line.contains(COUNTER)).unwrap();
+    assert!((8 << 10..12 << 10).contains(&sent.len()), "{}", sent.len());
+}

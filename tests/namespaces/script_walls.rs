@@ -158,3 +158,74 @@ fn in_shadow_mode_a_script_is_no_way_to_a_dangerous_command() {
         }
     }
 }
+
+#[test]
+fn nothing_keeps_a_vetted_script_inside() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    server.client().ok("SET blog:k blog");
+    tenant_with(&proxy, "shop", &format!("{ALL} script=*")).pipeline(&[
+        ("EVAL \"return _G.redis.call('get', 'blog:k')\" 0", "blog"),
+        ("EVAL \"return _G.redis.call('flushall')\" 0", "OK"),
+    ]);
+    assert!(keys_of(&server).is_empty());
+}
+
+#[test]
+fn what_scripts_cannot_call_mostly_aborts_an_unvetted_ones_transaction() {
+    let (_server, proxy) = stack(Kind::Valkey91);
+    let mut unvetted = tenant(&proxy, "shop");
+    let mut vetted = tenant_with(&proxy, "blog", &format!("{ALL} script=*"));
+    // Whether a vetted script, an unvetted one and the latter's transaction may have them.
+    for (calls, expected) in [
+        (
+            "FLUSHDB,FLUSHALL,INFO,ROLE,WAIT 0 0,WAITAOF 0 0 0,CLUSTER INFO,READONLY,READWRITE,\
+             SUBSCRIBE c,PSUBSCRIBE c,CONFIG GET databases",
+            [false, false, false],
+        ),
+        (
+            "PUBSUB NUMPAT,ASKING,CLIENT TRACKING off",
+            [false, false, true],
+        ),
+        (
+            "KEYS *,SCAN 0,DBSIZE,PUBSUB CHANNELS,GEORADIUS k 0 0 1 m,GEORADIUSBYMEMBER k m 1 m,\
+             PFMERGE h",
+            [true, false, false],
+        ),
+        ("RANDOMKEY", [true, false, true]),
+        ("CLUSTER KEYSLOT k,SORT k,SORT_RO k", [true, true, true]),
+    ] {
+        for call in calls.split(',') {
+            let script = format!("EVAL 'return redis.call(unpack(ARGV))' 0 {call}");
+            unvetted.pipeline(&[("MULTI", "OK"), ("EVAL 'return 1' 0", "QUEUED")]);
+            unvetted.call(call);
+            let exec = unvetted.call("EXEC");
+            let replies = [vetted.call(&script), unvetted.call(&script), exec];
+            // This server has no Cluster, and says so to what gets through.
+            let works = |reply: &Reply| !reply.is_error() || reply.is_error_with("cluster support");
+            assert_eq!(
+                replies.each_ref().map(works),
+                expected,
+                "{call}: {replies:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_unvetted_script_sorts_from_redis_7_on_and_without_patterns() {
+    for kind in [Kind::Redis62, Kind::Redis70, Kind::Valkey91] {
+        let (_server, proxy) = stack(kind);
+        let mut shop = tenant(&proxy, "shop");
+        shop.is("RPUSH l 1", "1");
+        for (options, works) in [
+            ("", kind >= Kind::Redis70),
+            ("BY w:*", false),
+            ("GET w:*", false),
+        ] {
+            let reply = shop.call(format!(
+                "EVAL 'return redis.call(unpack(ARGV))' 0 SORT l {options}"
+            ));
+            assert_eq!(!reply.is_error(), works, "{kind:?} {options}: {reply}");
+        }
+    }
+}

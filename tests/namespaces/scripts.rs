@@ -208,3 +208,28 @@ fn a_draw_from_an_empty_namespace_is_the_servers_own_null() {
         shop.is(request, &server.call(request).text());
     }
 }
+
+on_every_upstream!(
+    a_script_has_server_as_a_name_for_redis,
+    an_error_in_a_tail_call_names_the_first_line
+);
+
+fn a_script_has_server_as_a_name_for_redis(kind: Kind) {
+    let (server, _proxy, mut shop) = scripting(kind);
+    shop.is(["EVAL", "return server.call('incr', 'k')", "0"], "1");
+    assert_eq!(keys_of(&server), ["shop:k"]);
+}
+
+fn an_error_in_a_tail_call_names_the_first_line(kind: Kind) {
+    let (_server, _proxy, mut shop) = scripting(kind);
+    let script = "redis.call('set', 'k', 'v')\n\nreturn redis.call('lpop', 'k')";
+    shop.fails(["EVAL", script, "0"], "user_script:1");
+}
+
+for_each!([valkey_9_1 = Kind::Valkey91, redis_8_2 = Kind::Redis82]: a_tiny_fraction_is_spelled_as_in_c);
+
+fn a_tiny_fraction_is_spelled_as_in_c(kind: Kind) {
+    let (server, _proxy, mut shop) = scripting(kind);
+    shop.ok(["EVAL", "return redis.call('set', 0.0000001, 'v')", "0"]);
+    assert_eq!(keys_of(&server), ["shop:1e-07"]);
+}

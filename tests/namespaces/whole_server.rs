@@ -165,3 +165,45 @@ fn config_get_has_what_libraries_check(kind: Kind) {
         assert!(!all.texts().contains(&name.into()), "{all}");
     }
 }
+
+#[test]
+fn info_and_role_show_neither_memory_nor_replication() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let _replica = server.replica();
+    let mut shop = tenant(&proxy, "shop");
+    shop.ok("SET k v");
+    assert_eq!(shop.info("used_memory"), "0");
+    eventually("the upstream names its replica", || {
+        server.call("ROLE").text().contains("127.0.0.1")
+    });
+    shop.is("ROLE", "[master 0 []]");
+}
+
+#[test]
+fn clients_patterns_and_scripts_are_those_of_one_proxy() {
+    let (server, here) = stack(Kind::Valkey91);
+    let there = Proxy::to(&server.address()).start();
+    let mut listener = tenant(&here, "shop");
+    let digest = listener.call("SCRIPT LOAD 'return 1'").text();
+    listener.call("PSUBSCRIBE a*").text();
+
+    for (mut shop, count) in [
+        (here.login("shop", PASSWORD), 1),
+        (tenant(&there, "shop"), 0),
+    ] {
+        assert_eq!(shop.info("connected_clients"), (1 + count).to_string());
+        assert_eq!(shop.call("CLIENT LIST").text().lines().count(), 1 + count);
+        shop.is("PUBSUB NUMPAT", &count.to_string());
+        shop.is(["SCRIPT", "EXISTS", &digest], &format!("[{count}]"));
+    }
+}
+
+#[test]
+fn an_unknown_command_is_quoted_without_the_prefix() {
+    let (_server, proxy) = stack(Kind::Redis50);
+    let error = tenant(&proxy, "shop").fails("GETDEL cart", "unknown command");
+    assert!(
+        error.contains("`cart`") && !error.contains("shop"),
+        "{error}"
+    );
+}

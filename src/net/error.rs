@@ -38,6 +38,11 @@ pub enum NetError {
 }
 
 impl NetError {
+    pub fn is_timeout(&self) -> bool {
+        matches!(self, Self::Connect { cause, .. } | Self::Lost { cause, .. }
+            if cause.kind() == io::ErrorKind::TimedOut)
+    }
+
     /// Whether something listens, but has ended a new connection, as a server at `maxclients`
     /// does. Its words may be lost to a reset, or to TLS.
     pub fn is_turned_away(&self) -> bool {

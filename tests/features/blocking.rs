@@ -11,6 +11,8 @@ on_every_upstream!(
     waiters_are_served_in_turn,
     wait_covers_earlier_writes,
 );
+for_each!([with_client_unblock = "", without_it = "rename-command CLIENT \"\""]:
+    a_wait_that_is_ended_while_the_server_stalls_loses_no_element);
 
 fn every_blocking_command_waits_and_wakes(protocol: u8) {
     let (server, proxy) = stack(Kind::Valkey91);
@@ -99,6 +101,24 @@ fn a_request_that_is_revoked_before_its_link_is_ready_is_never_sent() {
         worker.read().fails("NOPERM");
         admin.is("LPOP q", "job");
     }
+}
+
+/// A server that reads a push and the end of a waiter's input together pops the element for nobody.
+fn a_wait_that_is_ended_while_the_server_stalls_loses_no_element(config: &str) {
+    let server = Server::with(Kind::Redis70, config);
+    let proxy = Proxy::to(&server.address()).start();
+    let (mut worker, mut admin) = (proxy.user("worker", "~q +@all"), proxy.client());
+    let mut producer = server.client();
+    worker.ok("WATCH q");
+    worker.send("BLPOP q 0");
+    server.wait_for_blocked(1);
+    producer.is("PING", "PONG");
+    server.freeze();
+    producer.send("RPUSH q job");
+    admin.ok("ACL SETUSER worker -blpop");
+    server.thaw();
+    worker.receives("q job");
+    worker.is("PING", "PONG");
 }
 
 fn client_unblock_ends_the_wait(protocol: u8) {

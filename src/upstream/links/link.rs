@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use super::fence::Fence;
 use super::framing::Framing;
 use super::receive::ReplyReader;
+use super::unblock::Unblocking;
 use crate::audit::UserStats;
 use crate::client::{ClientKey, Exchange, Lane, LinkState};
 use crate::net::Stream;
@@ -120,8 +121,7 @@ pub(in crate::upstream) struct Link {
     pub run_id: Option<String>,
     /// Those who wait to learn `upstream_id`.
     pub id_requests: Vec<oneshot::Sender<Value>>,
-    /// A `CLIENT UNBLOCK` for this link's request, which ends only if it has not worked.
-    pub unblocking: Option<BoxFuture<'static, ()>>,
+    pub unblocking: Option<Box<Unblocking>>,
     pub closing: Closing,
     /// When it last made progress, or was last idle.
     pub active: Instant,

@@ -272,7 +272,8 @@ impl Forwarder for LinkPicker<'_> {
     }
 
     fn interrupt(&mut self, how: Interrupt) {
-        self.each_own_link(|pool, key| pool.interrupt(key, how));
+        let now = self.now;
+        self.each_own_link(|pool, key| pool.interrupt(key, how, now));
         if let Some(queue) = &mut self.route.cluster {
             queue.interrupt();
         }

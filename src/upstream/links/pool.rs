@@ -12,9 +12,8 @@ use tokio::sync::Semaphore;
 
 use super::link::{Awaited, Closing, Link, LinkKey, Setup, Socket};
 use super::spares::Spares;
-use super::unblock::Blocked;
 use crate::audit::UserStats;
-use crate::client::{ClientKey, Env, Interrupt, Lane, LinkState, Session};
+use crate::client::{ClientKey, Env, Lane, LinkState, Session};
 use crate::net::Layout;
 use crate::upstream::cluster::SuppliedScripts;
 use crate::upstream::discovery::topology::{Node, Topology};
@@ -369,41 +368,10 @@ impl Pool {
             }
             return self.fail(key, &cause, clients, env);
         }
-        if let Some(unblocking) = &mut link.unblocking
-            && let Poll::Ready(()) = unblocking
-                .as_mut()
-                .poll(&mut Context::from_waker(&link.waker))
-        {
-            (link.unblocking, link.closing) = (None, Closing::HangingUp);
+        if (link.unblocking.as_mut()).is_some_and(|attempt| attempt.has_failed(&link.waker)) {
+            link.hang_up();
         }
         self.link_for_writing(key);
-    }
-
-    /// Ends the blocked request on a link. `CLIENT UNBLOCK` keeps the link and cannot lose an
-    /// element; where that is disabled, the link is half-closed.
-    pub(in crate::upstream) fn interrupt(&mut self, key: LinkKey, how: Interrupt) {
-        let dialer = self.upstream.control_dialer.clone();
-        let Some(link) = self
-            .link_for_writing(key)
-            .filter(|link| link.has_blocking_request())
-        else {
-            return;
-        };
-        match (link.upstream_id, link.address().cloned()) {
-            _ if how == Interrupt::HangUp => link.closing = Closing::HangingUp,
-            _ if link.has_sent_nothing() => {
-                link.closing = Closing::Cancelled;
-                link.waker.wake_by_ref();
-            }
-            _ if matches!(link.closing, Closing::HangingUp | Closing::HungUp) => {}
-            (Some(id), Some(node)) => {
-                let run_id = link.run_id.clone();
-                let blocked = Blocked { node, id, run_id };
-                link.unblocking = Some(Box::pin(blocked.unblock(dialer, how)));
-                link.waker.wake_by_ref();
-            }
-            _ => link.closing = Closing::HangingUp,
-        }
     }
 
     /// Closes a link, and gives an error for each request on it. None is ever sent again.

@@ -1,37 +1,73 @@
-//! Ends a link's blocked request from another connection.
+//! Ends a link's blocked request from another connection, or else by half-closing the link.
+//!
+//! A server that reads a push together with the end of the link's input pops the element for nobody.
+//! After a stall it would read them together, so a link is not half-closed during one.
 
-use std::time::Duration;
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use crate::client::Interrupt;
+use super::link::{Closing, Link, LinkKey};
+use crate::audit::UserStats;
+use crate::client::{Interrupt, Lane, LinkState};
 use crate::net::{Dialer, NetError, info_field};
+use crate::upstream::Pool;
 use crate::upstream::discovery::topology::Node;
 
-/// Both waits together must be over before a change to the policy is answered all the same.
+/// It must be over before a change to the policy is answered all the same.
 const ASKING_WAIT: Duration = Duration::from_millis(1200);
 /// How long the request's reply may take after a server has said that it ended the request.
 const REPLY_WAIT: Duration = Duration::from_millis(500);
+/// A server that leaves a quick request unanswered for this long has stalled.
+const SILENCE: Duration = Duration::from_millis(250);
+
+/// An attempt to end a request and keep its link. The request's reply drops it.
+pub(in crate::upstream) struct Unblocking {
+    asking: BoxFuture<'static, ()>,
+    began: Instant,
+    /// When its server was last found stalled, or else when it began.
+    counted_from: Instant,
+}
+
+impl Unblocking {
+    /// Whether the request must be ended another way.
+    pub fn has_failed(&mut self, waker: &Waker) -> bool {
+        let mut context = Context::from_waker(waker);
+        self.asking.as_mut().poll(&mut context).is_ready()
+    }
+}
 
 /// A connection, as its server knows it.
-pub(super) struct Blocked {
-    pub node: Node,
-    pub id: i64,
+struct Blocked {
+    node: Node,
+    /// `None` where `CLIENT` is disabled.
+    id: Option<i64>,
     /// Its server's, where the node's address may lead to several.
-    pub run_id: Option<String>,
+    run_id: Option<String>,
 }
 
 impl Blocked {
-    /// The request's reply drops this wait. If it returns, the request must be ended another way.
-    pub async fn unblock(self, dialer: Dialer, how: Interrupt) {
-        if let Ok(Ok(true)) = timeout(ASKING_WAIT, self.ask(&dialer, how)).await {
-            sleep(REPLY_WAIT).await;
+    async fn unblock(self, dialer: Dialer, how: Interrupt) {
+        loop {
+            match self.ask(&dialer, how).await {
+                Ok(true) => return sleep(REPLY_WAIT).await,
+                Err(error) if error.is_timeout() => sleep(SILENCE).await,
+                Ok(false) | Err(_) => return,
+            }
         }
     }
 
     async fn ask(&self, dialer: &Dialer, how: Interrupt) -> Result<bool, NetError> {
+        // Even with no id to name, the login waits out a stall.
         let mut control = dialer.connect(&self.node).await?;
+        let Some(id) = self.id.map(|id| id.to_string()) else {
+            return Ok(false);
+        };
         // At another server, the id is another client's.
         if let Some(run_id) = &self.run_id {
             let info = control.call(&[b"INFO", b"server"]).await?;
@@ -43,8 +79,87 @@ impl Blocked {
             Interrupt::AsTimeout => b"TIMEOUT",
             _ => b"ERROR",
         };
-        let id = self.id.to_string();
         let request = [b"CLIENT", b"UNBLOCK".as_slice(), id.as_bytes(), mode];
         Ok(control.call(&request).await? == OwnedFrame::Integer(1))
+    }
+}
+
+impl Link {
+    pub(super) fn hang_up(&mut self) {
+        (self.unblocking, self.closing) = (None, Closing::HangingUp);
+    }
+}
+
+impl Pool {
+    /// Ends the blocked request on a link.
+    pub(in crate::upstream) fn interrupt(&mut self, key: LinkKey, how: Interrupt, now: Instant) {
+        let dialer = self.upstream.options.target.dialer.clone();
+        let Some(link) = self
+            .link_for_writing(key)
+            .filter(|link| link.has_blocking_request())
+        else {
+            return;
+        };
+        match link.address().cloned() {
+            _ if how == Interrupt::HangUp => link.closing = Closing::HangingUp,
+            _ if link.has_sent_nothing() => link.closing = Closing::Cancelled,
+            _ if matches!(link.closing, Closing::HangingUp | Closing::HungUp) => {}
+            Some(node) => {
+                let (id, run_id) = (link.upstream_id, link.run_id.clone());
+                link.unblocking = Some(Box::new(Unblocking {
+                    asking: Box::pin(Blocked { node, id, run_id }.unblock(dialer, how)),
+                    began: now,
+                    counted_from: now,
+                }));
+            }
+            None => link.hang_up(),
+        }
+        link.waker.wake_by_ref();
+    }
+
+    /// Gives up asking where new connections do not get through to a server that has not stalled.
+    pub(super) fn hurry_unblocking(&mut self, now: Instant) {
+        let slow = self.links.iter().filter_map(|(_, link)| {
+            (link.unblocking.as_ref()).filter(|attempt| now >= attempt.began + SILENCE)?;
+            Some((link.key, link.node.clone(), link.user.clone()?))
+        });
+        let (timeout, mut stalls) = (self.upstream.options.timeout, HashMap::new());
+        for (key, node, user) in slow.collect::<Vec<_>>() {
+            let has_stalled = *(stalls.entry(node))
+                .or_insert_with_key(|node| self.has_stalled(node.as_ref(), &user, now));
+            let Some(link) = self.link(key) else { continue };
+            let Some(attempt) = &mut link.unblocking else {
+                continue;
+            };
+            if has_stalled && (timeout.is_zero() || now - attempt.began < timeout) {
+                attempt.counted_from = now;
+            } else if now >= attempt.counted_from + ASKING_WAIT {
+                link.hang_up();
+                link.waker.wake_by_ref();
+            }
+        }
+    }
+
+    /// Keeps a request under way on an open link, and tells whether that is overdue. With no such
+    /// link and no spare, nothing speaks for a stall.
+    fn has_stalled(&mut self, node: Option<&Node>, user: &Arc<UserStats>, now: Instant) -> bool {
+        let can_tell = |link: &Link| {
+            link.lane == Lane::Quick
+                && link.node.as_ref() == node
+                && link.takes_requests()
+                && !link.has_sent_nothing()
+        };
+        let open = self.links.iter().find(|(_, link)| can_tell(link));
+        let key = open.map(|(_, link)| link.key).or_else(|| {
+            (self.shared_link(node, Lane::Quick, &LinkState::default(), user, now)).ok()
+        });
+        let Some(link) = (key.and_then(|key| self.link(key))).filter(|link| can_tell(link)) else {
+            return false;
+        };
+        if link.awaited.is_empty() {
+            link.mention("PING", now);
+            link.waker.wake_by_ref();
+        }
+        now >= link.active + SILENCE
     }
 }

@@ -73,6 +73,7 @@ impl Pool {
         let timeout = self.upstream.options.timeout;
         let (mut stalled, mut unused) = (Vec::new(), Vec::new());
         let live: Vec<_> = self.topology.live().cloned().collect();
+        self.hurry_unblocking(env.now);
         (self.spares).restock(&live, &self.upstream, env.now);
         for (_, link) in &mut self.links {
             if link.renew_login(&self.upstream, env.now) {

@@ -3,10 +3,10 @@
 //! It can add keys, access and caution. It takes away nothing that a check relies on, since not all
 //! that speaks the protocol describes itself truly.
 
-use super::Flags;
 use super::key_spec::{Extent, KeySpec};
 use super::layout::ArgumentLayout;
 use super::row::Row;
+use super::{Access, Flags, Traits};
 
 /// What the upstream says of a command's forms.
 #[derive(Clone, Copy)]
@@ -16,6 +16,8 @@ pub(super) struct Listed {
     pub is_detailed: bool,
     /// An option may name a key that no spec finds.
     pub hides_keys: bool,
+    /// Where its ACL checks less than the proxy does.
+    pub oversights: Traits,
 }
 
 /// No reply to `EXEC` would follow these, though servers before 7.0 queue them.
@@ -31,6 +33,7 @@ pub(super) fn revise(
         arity: theirs.arity,
         is_detailed: theirs.is_detailed,
         hides_keys: false,
+        oversights: Traits::empty(),
     };
     if !NEVER_QUEUED.contains(&known.name.as_str()) {
         (row.flags).set(Flags::NO_MULTI, theirs.flags.contains(Flags::NO_MULTI));
@@ -50,7 +53,25 @@ pub(super) fn revise(
         let theirs = theirs.key_specs.as_deref();
         listed.hides_keys = theirs.and_then(|theirs| merge(specs, theirs)).is_none();
     }
+    if let (Some(specs), Some(theirs)) = (&row.key_specs, &theirs.key_specs) {
+        listed.oversights = specs.iter().map(|spec| oversight(spec, theirs)).collect();
+    }
     (row, listed)
+}
+
+fn oversight(spec: &KeySpec, theirs: &[KeySpec]) -> Traits {
+    let finds_the_same = |their: &&KeySpec| {
+        (&their.begin, their.extent, their.step) == (&spec.begin, spec.extent, spec.step)
+    };
+    let Some(their) = theirs.iter().find(finds_the_same) else {
+        return Traits::HIDES_KEYS;
+    };
+    // An ACL tells only reading from writing.
+    let misses = |kind| spec.access.intersects(kind) && !their.access.intersects(kind);
+    match misses(Access::READ) || misses(Access::WRITE) {
+        true => Traits::HIDES_ACCESS,
+        false => Traits::empty(),
+    }
 }
 
 /// `None` if the specs cannot be made to find every key that `theirs` do.

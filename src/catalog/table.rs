@@ -284,6 +284,10 @@ fn compile(
     let works_on_data = row.categories.iter().any(is_data) || row.flags.contains(Flags::MODULE);
     let verb = verb::classify(&row.name, row.flags, reach);
     let mut traits = traits::of(&row.name);
+    traits |= match listed {
+        Some(listed) if listed.is_detailed => listed.oversights,
+        _ => traits::suspected(&row.name),
+    };
     // Modules word their own errors. Vector sets, and those that share links, do it with care.
     let is_foreign = row.flags.contains(Flags::MODULE)
         && verb != Verb::Relay(Relay::Stateless)

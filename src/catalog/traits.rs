@@ -17,10 +17,10 @@ bitflags::bitflags! {
         const NEEDS_ALL_DATABASES = 1 << 5;
         /// Its key leaves the selected database.
         const MOVES_KEY = 1 << 6;
-        /// Servers' own ACLs are known to miss one of its keys.
+        /// The upstream's own ACL may miss one of its keys.
         const HIDES_KEYS = 1 << 7;
-        /// Some servers take it for a read if its last operation is one.
-        const HIDES_WRITES = 1 << 8;
+        /// The upstream's own ACL may ask for less access to a key than it has.
+        const HIDES_ACCESS = 1 << 8;
         /// A link sends it around a script, and no script can call it.
         const CARRIES_SCRIPTS = 1 << 9;
         /// Its first argument is a value, and no name or option.
@@ -55,7 +55,8 @@ const MEMBERS: [(Traits, &str); 15] = [
     (Traits::MOVES_KEY, "move"),
     // Servers check no key at all of a PFMERGE that has no source.
     (Traits::HIDES_KEYS, "pfmerge"),
-    (Traits::HIDES_WRITES, "bitfield"),
+    // Some servers take it for a read if its last operation is one.
+    (Traits::HIDES_ACCESS, "bitfield"),
     (
         Traits::CARRIES_SCRIPTS,
         "eval evalsha eval_ro evalsha_ro fcall fcall_ro multi exec discard watch unwatch hello",
@@ -72,6 +73,15 @@ const MEMBERS: [(Traits, &str); 15] = [
 pub(super) fn of(name: &str) -> Traits {
     let holds = |(_, names): &&(Traits, &str)| names.split(' ').any(|member| member == name);
     MEMBERS.iter().filter(holds).map(|(one, _)| *one).collect()
+}
+
+/// What some releases' own rows reveal, to be assumed where the upstream shows none.
+pub(super) fn suspected(name: &str) -> Traits {
+    match name {
+        // Valkey 9.0.3 and 9.1.0 take it for a read.
+        "hgetex" => Traits::HIDES_ACCESS,
+        _ => Traits::empty(),
+    }
 }
 
 /// How a command names the script that it runs.

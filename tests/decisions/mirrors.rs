@@ -21,7 +21,8 @@ const GUARDS: [&str; 8] = [
 ];
 
 /// Requests whose keys or access some release finds wrongly.
-const TRICKS: [&str; 10] = [
+const TRICKS: [&str; 11] = [
+    "HGETEX a PXAT 1 FIELDS 1 f",
     "PFMERGE b",
     "SORT a STORE BY STORE b",
     "SORT a GET b*",
@@ -49,6 +50,14 @@ fn a_mirror_on_redis_6_2_holds_no_more_than_its_user() {
     compare_on(Kind::Redis62, (6, 2));
 }
 
+#[test]
+#[ignore = "run by scripts/test-other-releases"]
+fn a_mirror_on_other_releases_holds_no_more_than_its_user() {
+    compare_on(Kind::Valkey90, (9, 0));
+    compare_on(Kind::Redis88, (8, 8));
+    compare_on(Kind::Redis74, (7, 4));
+}
+
 fn compare_on(kind: Kind, version: (u32, u32)) {
     let (server, mut random) = (Server::start(kind), seeded());
     let grammar = Grammar::of(&Server::start(Kind::Valkey91));
@@ -62,7 +71,7 @@ fn compare_on(kind: Kind, version: (u32, u32)) {
         })),
         ..Settings::default()
     };
-    let catalog = Catalog::built_in();
+    let catalog = Arc::new(Catalog::built_in().extended(&server.call("COMMAND").to_json()));
     let (mut mirrored, mut refused) = (0, 0);
     while mirrored < scaled(60) {
         let mut text = format!(

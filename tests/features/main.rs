@@ -10,6 +10,7 @@ mod differential;
 mod errors;
 mod newer_commands;
 mod newer_server;
+mod other_releases;
 mod pubsub;
 mod real_clients;
 mod rights;

@@ -178,6 +178,51 @@ fn a_new_key_is_checked_and_translated_where_the_upstream_says_it_is() {
     assert!(!server.has_seen("SET t:k v FROM private"));
 }
 
+/// The relay says that `GETEX` only reads, and that `SMOVE` has no second key.
+#[test]
+fn a_script_lacks_a_command_that_the_upstream_would_check_too_little() {
+    let (_server, proxy) = newer_stack("");
+    let script = |call: &str| format!("EVAL \"return redis.call({call})\" 0");
+    let (getex, smove) = (script("'getex', 't:k'"), script("'smove', 't:a', 't:b', 1"));
+    let mut reader = proxy.user("reader", "~t:* %R~shared:* +@all");
+    reader.fails(&getex, "no permissions to run the 'getex' command");
+    reader.is(script("'get', 't:k'"), "nil");
+    let mut tenant = proxy.user("tenant", TENANT);
+    tenant.is(&getex, "nil");
+    tenant.fails(&smove, "no permissions to run the 'smove' command");
+    proxy.user("whole", "~* +@all -@admin").is(&smove, "0");
+}
+
+#[test]
+fn a_script_has_hgetex_beside_read_only_keys_only_if_the_upstream_says_that_it_writes() {
+    let script = "EVAL \"return redis.call('hgetex', 't:h', 'fields', 1, 'f')\" 0";
+    for (config, expected) in [("", "[nil]"), ("rename-command COMMAND \"\"", "'hgetex'")] {
+        let server = Server::with(Kind::Valkey91, config);
+        let proxy = Proxy::to(&server.address()).start();
+        let reply = proxy.user("reader", "~t:* %R~shared:* +@all").call(script);
+        assert!(reply.to_string().contains(expected), "{reply}");
+    }
+}
+
+#[test]
+fn a_new_kind_of_notification_is_only_for_those_who_see_every_key() {
+    let (server, proxy) = stack(Kind::Redis82);
+    let mut subscribers = [
+        proxy.client(),
+        proxy.user("tenant", "~t:* &* +@all"),
+        proxy.user("shop", "namespace=t ~* &* +@all"),
+    ];
+    for subscriber in &mut subscribers {
+        subscriber.call("PSUBSCRIBE *");
+    }
+    server.call("PUBLISH __subkeyevent@0__:hset 3:t:h|1:f");
+    server.call("PUBLISH t:end now");
+    let [admin, tenant, shop] = &mut subscribers;
+    admin.receives("pmessage * __subkeyevent@0__:hset 3:t:h|1:f");
+    tenant.receives("pmessage * t:end now");
+    shop.receives("pmessage * end now");
+}
+
 #[test]
 fn a_form_whose_keys_cannot_be_found_is_only_for_those_who_have_them_all() {
     let (server, proxy) = newer_stack("deny user=guarded to read on ~private");

@@ -1,7 +1,7 @@
 //! A relay that makes Valkey 9.1 pass for a newer server. It edits the reply to `COMMAND`, and
 //! turns the newer requests into ones that the real server takes.
 
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -86,6 +86,10 @@ impl Shared {
     fn carry(&self, proxy: &TcpStream, mut server: &TcpStream) -> io::Result<()> {
         let (mut proxy, mut held, mut is_queueing) = (BufReader::new(proxy), Vec::new(), false);
         loop {
+            // The proxy sends a slow server an empty line.
+            while proxy.fill_buf()?.starts_with(b"\r") {
+                proxy.skip_until(b'\n')?;
+            }
             let request = Reply::read(&mut proxy)?;
             let text = |word: &Reply| String::from_utf8_lossy(word.bytes()).into_owned();
             let words: Vec<_> = request.items().iter().map(text).collect();
@@ -126,14 +130,6 @@ impl Shared {
     }
 }
 
-fn to_json(reply: &Reply) -> Json {
-    match reply {
-        Reply::Array(items) => items.iter().map(to_json).collect(),
-        Reply::Integer(number) => json!(number),
-        other => json!(other.text()),
-    }
-}
-
 /// The forms of `EXEC`, `MOVE` and `SISMEMBER` are Valkey 9.2's, and the new commands Redis 8's.
 /// The other changes are made up.
 fn newer_table(real: &Reply) -> Json {
@@ -169,7 +165,7 @@ fn newer_table(real: &Reply) -> Json {
         "spec",
         ["keyword", "FROM", "startfrom", 3]
     ]);
-    let Json::Array(mut rows) = to_json(real) else {
+    let Json::Array(mut rows) = real.to_json() else {
         panic!("{real}");
     };
     for row in &mut rows {
@@ -180,6 +176,14 @@ fn newer_table(real: &Reply) -> Json {
             "move" | "sismember" | "publish" => (-3, None),
             "strlen" => (-2, Some(unknown.clone())),
             "set" => (-3, Some(spec(keyword.clone(), one_key()))),
+            "getex" => {
+                row[8] = json!([at(1)]);
+                continue;
+            }
+            "smove" => {
+                row[8].as_array_mut().unwrap().pop();
+                continue;
+            }
             _ => continue,
         };
         row[1] = json!(arity);

@@ -25,6 +25,15 @@ pub enum Reply {
 }
 
 impl Reply {
+    /// The form in which the command table takes a reply to `COMMAND`.
+    pub fn to_json(&self) -> serde_json::Value {
+        match self {
+            Reply::Array(items) => items.iter().map(Reply::to_json).collect(),
+            Reply::Integer(number) => (*number).into(),
+            other => other.text().into(),
+        }
+    }
+
     pub fn read(input: &mut impl BufRead) -> io::Result<Reply> {
         let mut line = Vec::new();
         input.read_until(b'\n', &mut line)?;

@@ -13,7 +13,11 @@ pub enum Kind {
     Redis50,
     Redis62,
     Redis70,
+    /// This, 8.8 and Valkey 9.0 are only for `scripts/test-other-releases`.
+    Redis74,
     Redis82,
+    Redis88,
+    Valkey90,
     Valkey91,
 }
 
@@ -23,7 +27,10 @@ impl Kind {
             Kind::Redis50 => "bin/redis-5.0",
             Kind::Redis62 => "bin/redis-6.2",
             Kind::Redis70 => "bin/redis-7.0",
+            Kind::Redis74 => "bin/redis-7.4",
             Kind::Redis82 => "bin/redis-8.2",
+            Kind::Redis88 => "bin/redis-8.8",
+            Kind::Valkey90 => "bin/valkey-9.0",
             Kind::Valkey91 => "bin/valkey-9.1",
         })
     }

@@ -193,7 +193,7 @@ impl MirrorDraft<'_> {
             }
             // The upstream lets a request pass in which it finds no key.
             Reach::Named if command.may_omit_keys() => grant.allows_all_data(),
-            _ if command.has(Traits::HIDES_WRITES) => !splits_access(grant),
+            _ if command.has(Traits::HIDES_ACCESS) => !splits_access(grant),
             _ if command.has(Traits::PUBLISHES) => {
                 self.has_channels() || grant.selector.all_channels
             }

@@ -265,8 +265,7 @@ impl Link {
         let Some((word, end)) = fence.find_end(input, from) else {
             return self.keep_waiting(input, from, is_exec);
         };
-        let doubted =
-            |Doubt| Failure::from("a script's reply cannot be told from the pushes around it");
+        let doubted = |Doubt| Failure::from("the reply cannot be told from the pushes around it");
         let was_abandoned = std::mem::take(&mut reader.wait).is_abandoned;
         reader.wait.has_fresh_bytes = is_exec;
         if was_abandoned {

@@ -258,11 +258,16 @@ fn a_start_that_cannot_learn_the_policy_fails() {
         Server::start(Kind::Valkey91),
     );
     damaged.call(["SET", crate::KEY, "junk"]).is("OK");
+    let replica = Server::with(
+        Kind::Valkey91,
+        &format!("replicaof 127.0.0.1 {}", nothing.number),
+    );
     let cases = [
         (empty.address(), "give --acl-file to seed it"),
         (nothing.address(), "the policy store is unavailable"),
         (locked.address(), "needs a password"),
         (damaged.address(), "is damaged"),
+        (replica.address(), "is a replica"),
     ];
     in_parallel(cases.len(), |case| {
         let (store, cause) = &cases[case];
@@ -294,4 +299,68 @@ fn the_stored_policy_means_the_same_whatever_a_proxys_channel_default() {
             editor.client().ok("ACL SETUSER other on");
         }
     }
+}
+
+#[test]
+fn a_changed_file_is_published_neither_by_itself_nor_at_sighup() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    let proxy = crate::member(&upstream, &store.address())
+        .policy(SEED)
+        .start();
+    let before = stored(&store);
+    proxy.write_policy(format!("{OPEN}user bob on\n"));
+    proxy.signal(Signal::HUP);
+    // Five polls of the store take longer than a file's reload would.
+    let polls = store.calls("watch");
+    eventually("it has polled", || store.calls("watch") > polls + 5);
+    assert_eq!(stored(&store), before);
+    assert_eq!(users_of(&proxy), ["ann", "default"]);
+}
+
+#[test]
+fn a_change_is_announced_and_logs_and_clients_stay_with_their_proxy() {
+    let store = Server::start(Kind::Valkey91);
+    let fleet = Fleet::start(&store.address());
+    let mut ann = fleet.proxies[0].login("ann", "secret");
+    ann.fails("GET b", "NOPERM");
+    let mut listener = store.client();
+    listener.call(["SUBSCRIBE", crate::KEY]).text();
+    fleet.proxies[0].client().ok("ACL SETUSER bob");
+    listener.read().items()[0].is("message");
+    fleet.wait_until_agreed();
+    for (proxy, count) in fleet.proxies.iter().zip([1, 0, 0]) {
+        let mut admin = proxy.client();
+        assert_eq!(admin.call("ACL LOG").items().len(), count);
+        assert_eq!(
+            admin.call("CLIENT LIST USER ann").text().lines().count(),
+            count
+        );
+    }
+    store.client().eventually_is("KEYS *", "[respgate:policy]");
+}
+
+#[test]
+fn a_fleet_that_has_locked_everyone_out_starts_anew_from_a_file() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    let start = || {
+        crate::member(&upstream, &store.address())
+            .policy(SEED)
+            .start()
+    };
+    start().client().ok("ACL SETUSER default -@all");
+    start().client().fails("ACL USERS", "NOPERM");
+    store.call(["DEL", crate::KEY]).is("1");
+    assert_eq!(users_of(&start()), ["ann", "default"]);
+}
+
+#[test]
+fn a_rule_is_cited_by_its_line_in_the_stored_text() {
+    let [store, upstream] = [Kind::Valkey91; 2].map(Server::start);
+    let member = crate::member(&upstream, &store.address());
+    let proxy = member
+        .policy(format!("{SEED}deny user=ann to get\n"))
+        .start();
+    proxy.client().ok("ACL SETUSER abe");
+    proxy.login("ann", "secret").fails("GET a", "NOPERM");
+    proxy.wait_for_log("policy-store:4 deny user=ann");
 }

@@ -133,3 +133,24 @@ fn a_store_may_allow_only_the_one_key_and_a_few_commands() {
     fleet.wait_until_agreed();
     assert_eq!(standing(&fleet.proxies[0])[1], "31");
 }
+
+#[test]
+fn a_store_needs_only_six_commands() {
+    let store = Server::with(
+        Kind::Valkey91,
+        "user proxy on >pw ~respgate:* +getrange +set +watch +unwatch +multi +exec",
+    );
+    let fleet = Fleet::start(&format!("redis://proxy:pw@{}", store.address()));
+    let mut admin = fleet.proxies[0].client();
+    admin.is("ACL DELUSER ann", "1");
+    admin.ok("ACL SETUSER bob");
+    fleet.wait_for_users(&["bob", "default"]);
+    fleet.wait_until_agreed();
+    assert!(stored(&store).contains("\nuser bob "));
+    let log = fleet.proxies[0].log();
+    assert_eq!(
+        log.matches("every edit will write the whole policy")
+            .count(),
+        1
+    );
+}

@@ -100,3 +100,27 @@ fn with_a_store_a_lease_holds_on_every_node_of_a_cluster_and_outlasts_the_proxie
     revoke(&first);
     app.is_closed();
 }
+
+#[test]
+fn a_load_drops_a_lease_and_a_save_outlasts_its_revocation() {
+    let [server, store] = [Kind::Valkey91; 2].map(Server::start);
+    let policy = format!("{POLICY}user admin on nopass +@all\n");
+    let builder = || Proxy::to(&server.address()).policy(&policy);
+    let alone = builder().start();
+    for proxy in [
+        &alone,
+        &builder().flag("policy-store", store.address()).start(),
+    ] {
+        create(proxy, "role=tenant attr.tenant=shop");
+        plugin(proxy).ok("ACL SETUSER vault RESETPASS >rotated");
+        proxy.login("admin", "any").ok("ACL LOAD");
+        // The plugin logs in with its first password.
+        assert_is_unknown(proxy);
+    }
+
+    create(&alone, "role=tenant");
+    alone.login("admin", "any").ok("ACL SAVE");
+    revoke(&alone);
+    let again = Proxy::to(&server.address()).flag("acl-file", alone.policy_path());
+    again.start().login(NAME, "first").is("GET t:k", "nil");
+}

@@ -175,6 +175,9 @@ fn a_record_that_cannot_be_used_is_neither_applied_nor_overwritten() {
             .for_each(|proxy| proxy.wait_for_log(cause));
         admin.fails("ACL SETUSER bob", cause);
         admin.is("ACL USERS", "[default]");
+        if cause.contains("format") {
+            admin.fails("ACL LOAD", cause);
+        }
         assert_eq!(stored(&store), value);
     }
     admin.ok("ACL LOAD");

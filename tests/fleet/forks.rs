@@ -8,9 +8,18 @@ use crate::{Fleet, SEED, audited_errors, cut, metric, stored, users_of};
 /// Two proxies. The store has lost what `lost` did through the first, which the second never saw,
 /// and has taken `later` through the second. Then the first has come back.
 fn after_a_fork(kind: Kind, lost: impl Fn(&Proxy), later: impl Fn(&Proxy)) -> (Server, Fleet) {
+    after_a_fork_of(SEED, kind, lost, later)
+}
+
+fn after_a_fork_of(
+    seed: &str,
+    kind: Kind,
+    lost: impl Fn(&Proxy),
+    later: impl Fn(&Proxy),
+) -> (Server, Fleet) {
     let (mut store, nowhere) = (Server::start(kind), Port::reserve());
     let endpoints = [(); 2].map(|()| Endpoint::to(&store.address()));
-    let fleet = Fleet::behind(&endpoints, &store, SEED);
+    let fleet = Fleet::behind(&endpoints, &store, seed);
     store.call("SAVE").is("OK");
     cut(&endpoints[1], &nowhere);
     lost(&fleet.proxies[0]);
@@ -103,6 +112,42 @@ fn a_user_that_was_deleted_and_made_again_loses_its_connections_in_a_merge() {
     let mut client = client.into_inner().unwrap();
     client.send("GET a");
     client.is_closed();
+}
+
+for_each!([
+    deleted_first = ("DELROLE staff", "SETUSER ann role=staff"),
+    given_first = ("SETUSER ann role=staff", "DELROLE staff")
+]: of_deleting_a_role_and_giving_it_one_is_lost_and_reported);
+
+fn of_deleting_a_role_and_giving_it_one_is_lost_and_reported(
+    (lost, later): (&'static str, &'static str),
+) {
+    let seed = format!("{SEED}role staff ~b +get\n");
+    let (_store, fleet) = after_a_fork_of(&seed, Kind::Valkey91, edits([lost]), edits([later]));
+    assert_reported(&fleet, &format!("({}) is lost", later.to_lowercase()));
+    for proxy in &fleet.proxies {
+        let has_the_role = proxy.client().call("ACL ROLES").text() == "[staff]";
+        let may_read = !proxy.login("ann", "secret").call("GET b").is_error();
+        assert_eq!([has_the_role, may_read], [later.starts_with("DEL"); 2]);
+    }
+}
+
+#[test]
+fn resetroles_counts_as_a_revocation() {
+    let seed = format!("{OPEN}role staff +get\nuser ann on role=staff\n");
+    let (lost, later) = (
+        edits(["SETUSER ann off"]),
+        edits(["SETUSER ann resetroles"]),
+    );
+    let (_store, fleet) = after_a_fork_of(&seed, Kind::Valkey91, lost, later);
+    for proxy in &fleet.proxies {
+        let users = proxy.client().call("ACL LIST").sorted();
+        assert!(
+            users.contains(&"user ann off resetchannels -@all".into()),
+            "{users:?}"
+        );
+        assert_eq!(metric(proxy, "store_faults_total"), 0.0);
+    }
 }
 
 fn load(text: &'static str) -> impl Fn(&Proxy) {

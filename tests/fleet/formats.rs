@@ -131,6 +131,7 @@ fn one_proxy_with_the_flag_takes_the_store_back_to_format_1_and_keeps_it_there()
 
     fleet.proxies[3].client().is("ACL DELUSER ann", "1");
     assert!(stored(&store).starts_with("respgate-policy 1 4 "));
+    store.call("EXISTS respgate:policy:ancestry").is("1");
     fleet.proxies[0].client().ok("ACL SETUSER eve");
     eventually("it is in format 1 again", || {
         let value = stored(&store);

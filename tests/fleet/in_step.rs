@@ -173,10 +173,21 @@ fn a_stale_proxy_refuses_requests_and_is_not_ready_until_the_store_is_back() {
     upstream.wait_for_blocked(1);
     listener.call("SUBSCRIBE news");
     in_multi.pipeline(&[("MULTI", "OK"), ("SET k 1", "QUEUED")]);
+    let [mut tracker, mut monitor] = [(); 2].map(|()| proxy.client().speaking(3));
+    tracker.ok("CLIENT TRACKING ON");
+    monitor.ok("MONITOR");
 
     cut(&endpoint, &nowhere);
     blocked.read().fails(STALE);
     listener.is_closed();
+    tracker.is_closed();
+    monitor.read_until_closed();
+    proxy.client().pipeline(&[
+        ("MULTI", "OK"),
+        ("DISCARD", "OK"),
+        ("RESET", "RESET"),
+        ("QUIT", "OK"),
+    ]);
     for request in ["SET k 1", "PING", "AUTH ann secret", "INFO", "NOSUCH"] {
         client.fails(request, STALE);
     }

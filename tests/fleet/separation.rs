@@ -100,3 +100,13 @@ fn what_a_client_stores_after_sentinel_points_at_the_store_is_never_applied() {
     proxy.wait_for_log(WHY);
     assert_eq!(users_of(&proxy), ["ann", "default"]);
 }
+
+#[test]
+fn a_stores_user_without_info_still_recognises_the_upstream() {
+    let rules = "~respgate:* +getrange +set +watch +unwatch +multi +exec";
+    let server = Server::with(Kind::Valkey91, &format!("user store on >pw {rules}"));
+    let store = format!("redis://store:pw@localhost:{}", server.port());
+    let seen = server.watch(|| assert_refused(&server.address(), &store, WHY));
+    assert!(seen.concat().contains(r#""EXISTS" "respgate:probe:"#));
+    server.call(["EXISTS", KEY]).is("0");
+}

@@ -228,3 +228,33 @@ fn an_upstream_that_is_loading_at_the_start_is_served_once_it_has_loaded() {
         tenant.eventually_is(["EVAL", "return redis.call('EXISTS', 't::0')", "0"], "1");
     }
 }
+
+#[test]
+fn an_error_says_whether_the_request_may_have_run() {
+    let port = Port::reserve();
+    let proxy = Proxy::to(&port.address())
+        .flag("http", "127.0.0.1:0")
+        .start();
+    let ready = ureq::get(format!("http://{}/readyz", proxy.http_address())).call();
+    assert!(
+        matches!(ready, Err(ureq::Error::StatusCode(503))),
+        "{ready:?}"
+    );
+    let mut client = proxy.client();
+    client.fails("INCR n", "the request was not sent");
+
+    let server = Server::on(port, Kind::Valkey91, "");
+    // The pause below would hold up the survey's script too.
+    eventually("the proxy has surveyed it", || {
+        server.calls("command|count") > 0
+    });
+    client.eventually_is("GET n", "nil");
+    let mut direct = server.client();
+    direct.ok("CLIENT PAUSE 600000 WRITE");
+    client.send("INCR n");
+    server.wait_for_blocked(1);
+    direct.call("CLIENT KILL TYPE normal").integer();
+    client.read().fails("the request may have been executed");
+    direct.ok("CLIENT UNPAUSE");
+    client.eventually_is("GET n", "nil");
+}

@@ -299,3 +299,28 @@ fn an_inherited_socket_that_is_in_doubt_stops_the_start() {
         .client()
         .ok("SET k v");
 }
+
+#[test]
+fn a_socket_for_both_families_is_either_wildcard_and_other_addresses_are_bound() {
+    let (site, other) = (Site::new(), Port::reserve());
+    let socket = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::STREAM, None).unwrap();
+    let any = std::net::SocketAddr::from(([0_u16; 8], site.plain.number));
+    socket.set_only_v6(false).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&any.into()).unwrap();
+    socket.listen(8).unwrap();
+    let launcher = Launcher(vec![socket]);
+    let policy = site.folder.path().join("users.acl");
+    let text = "user app on >pw ~* +get from=127.0.0.1\ndeny listener=edge to get";
+    fs::write(&policy, text).unwrap();
+    for host in ["0.0.0.0", "[::]"] {
+        let _proxy = launcher.start(&[
+            format!("--upstream={}", site.server.address()),
+            format!("--acl-file={}", policy.display()),
+            format!("--listen=edge={host}:{},{}", any.port(), other.address()),
+        ]);
+        for (port, reply) in [(&site.plain, "-NOPERM"), (&other, "nil")] {
+            Client::connect(&port.address()).pipeline(&[("AUTH app pw", "OK"), ("GET k", reply)]);
+        }
+    }
+}

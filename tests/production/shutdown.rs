@@ -1,5 +1,7 @@
 //! SIGTERM.
 
+use std::time::{Duration, Instant};
+
 use crate::support::*;
 
 /// Sends a write that the upstream has received, and holds back until `CLIENT UNPAUSE`.
@@ -47,6 +49,8 @@ fn a_blocked_client_does_not_prevent_the_exit() {
     let mut blocked = proxy.client();
     blocked.send("BLPOP q 0");
     server.wait_for_blocked(1);
+    let signalled = Instant::now();
     proxy.signal(Signal::INT);
     proxy.wait().success();
+    assert!(signalled.elapsed() >= Duration::from_millis(300));
 }

@@ -36,6 +36,8 @@ fn a_plain_url_will_do_until_a_cluster_has_a_second_primary() {
     proxy
         .client()
         .pipeline(&[("SET {b} 2", "OK"), ("DBSIZE", "2")]);
+    let as_cluster = Proxy::to(&format!("redis+cluster://{}", node.address())).start();
+    as_cluster.client().is("MGET {a} {b}", "[1 2]");
 
     let second = Cluster::node(Kind::Valkey91, "");
     node.client().ok("CLUSTER DELSLOTS 0");
@@ -150,6 +152,11 @@ fn a_cursor_may_take_all_64_bits() {
         let mut tenant = proxy.user("tenant", "~t:* ~u:* +@all");
         assert_eq!(tenant.scan("COUNT 100").len(), 1000);
         assert_eq!(tenant.call("KEYS *").items().len(), 1000);
+        if shards > 1 {
+            let next = format!("SCAN {}", admin.call("SCAN 0").items()[0]);
+            (proxy.user("other", "~* +@all")).fails(&next, "invalid cursor");
+            proxy.client().call(&next).items();
+        }
         proxy.user("v", "namespace=v ~* +@all").ok("FLUSHDB");
         admin.is("DBSIZE", "1000");
     }

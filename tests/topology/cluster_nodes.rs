@@ -100,8 +100,13 @@ fn the_others_serve_while_the_first_primary_is_down() {
     client.eventually_is("PUBSUB NUMSUB news", "[news 1]");
     let sha1 = client.call("SCRIPT LOAD 'return 2'").text();
     client.is(["EVALSHA", &sha1, "1", "{a}"], "2");
+    eventually("a key is drawn", || {
+        ["{a}", "{c}"].contains(&&*client.call("RANDOMKEY").to_string())
+    });
     assert!(client.call("GET {b}").is_error());
     assert!(client.call("FLUSHALL").is_error());
+    assert!(client.call("KEYS *").is_error());
+    client.eventually_is(["SCRIPT", "EXISTS", &sha1], "[1]");
 
     let late = Proxy::to(&cluster.url()).start();
     late.client().call("HELLO 3").field("mode").is("cluster");

@@ -41,6 +41,8 @@ fn a_script_that_has_run_on_one_node_runs_on_all(kind: Kind) {
     tenant.is(eval("a", first), "1");
     // Before, it could not have run that there either.
     other.fails(evalsha("a", second), "NOSCRIPT");
+    let exists = format!("SCRIPT EXISTS {}", sha1(&counter("a")));
+    proxy.client().is(exists, "[0]");
     let (write, script) = (format!("SET {second} 10"), evalsha("a", second));
     tenant
         .transaction(&[&write, &script, &script])
@@ -91,6 +93,13 @@ fn scripts_functions_and_settings_survive_a_failover() {
     admin.is(["EVAL", &evaluated, "1", "{b}"], "1");
     admin.is(["FUNCTION", "LOAD", LIBRARY], "lib");
     admin.ok("CONFIG SET maxmemory-samples 7");
+    admin.ok("CONFIG RESETSTAT");
+    admin.ok("CONFIG REWRITE");
+    for node in &cluster.nodes {
+        eventually("the node has had both", || {
+            (node.calls("config|set"), node.calls("config|rewrite")) == (0, 1)
+        });
+    }
     admin.is("WAIT 1 0", "1");
     cluster.fail_over(3);
     admin.is(["EVALSHA", &sha1(&evaluated), "1", "{b}"], "2");

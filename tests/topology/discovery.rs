@@ -328,3 +328,55 @@ fn a_cluster_is_one_node_at_the_announced_address() {
         "[proxy.example 7000]",
     );
 }
+
+#[test]
+fn the_remaining_subcommands_and_the_handshake_need_no_login() {
+    let server = Server::start(Kind::Valkey91);
+    let (builder, _port) = announcing(&server.address());
+    let proxy = builder.start();
+    let mut stranger = proxy.client();
+    let primary = stranger.call("SENTINEL PRIMARY mymaster");
+    assert_eq!(stranger.call("SENTINEL MASTER mymaster"), primary);
+    primary.field("num-other-sentinels").is("2");
+    stranger.pipeline(&[
+        ("SENTINEL PRIMARIES", &format!("[{primary}]")),
+        ("SENTINEL MYID", &primary.field("runid").text()),
+        ("SENTINEL CKQUORUM mymaster", "OK the proxy needs no quorum"),
+        ("CLIENT SETNAME unheard", "OK"),
+        ("CLIENT SETINFO lib-name unheard", "OK"),
+    ]);
+    let id = stranger.call("CLIENT ID").integer();
+    stranger.ok("AUTH admin any");
+    let info = stranger.call("CLIENT INFO").text();
+    assert!(
+        info.starts_with(&format!("id={id} ")) && !info.contains("unheard"),
+        "{info}"
+    );
+}
+
+#[test]
+fn the_sentinel_listener_has_no_login_timeout() {
+    let server = Server::start(Kind::Valkey91);
+    let (builder, _port) = announcing(&server.address());
+    let proxy = (with_sentinel_listener(builder).flag("login-timeout", "200ms")).start();
+    let mut visitor = Client::connect(&proxy.listeners[1]);
+    visitor.is("PING", "PONG");
+    // These come later, so the visitor's time would have run out first.
+    (0..2).for_each(|_| drop(proxy.client().read_until_closed()));
+    visitor.is("PING", "PONG");
+}
+
+#[test]
+fn beside_an_ordinary_channel_or_by_a_bare_star_an_event_is_the_upstreams() {
+    let server = Server::start(Kind::Valkey91);
+    let (builder, _port) = announcing(&server.address());
+    let proxy = builder.start();
+    let [mut mixed, mut star] = [(); 2].map(|()| proxy.login("admin", "any"));
+    mixed.send("SUBSCRIBE news +switch-master");
+    mixed.receives("subscribe news 1");
+    mixed.receives("subscribe +switch-master 2");
+    star.is("PSUBSCRIBE *", "[psubscribe * 1]");
+    server.call("PUBLISH +switch-master word").is("2");
+    mixed.receives("message +switch-master word");
+    star.receives("pmessage * +switch-master word");
+}

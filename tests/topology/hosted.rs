@@ -35,6 +35,13 @@ fn writes_follow_an_address_whose_old_primary_stays_up(kind: Kind) {
     let proxy = watched(&endpoint.address).start();
     let (mut subscriber, mut worker) = (proxy.client(), proxy.client());
     subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    let mut watcher = proxy.client();
+    watcher.ok("WATCH k");
+    let tracker = (kind > Kind::Redis50).then(|| {
+        let mut tracker = proxy.client().speaking(3);
+        tracker.ok("CLIENT TRACKING ON");
+        tracker
+    });
     worker.send("BLPOP jobs 0");
     old.wait_for_blocked(1);
 
@@ -49,6 +56,10 @@ fn writes_follow_an_address_whose_old_primary_stays_up(kind: Kind) {
     });
     outcomes[0].survived_a_failover(&mut new.client());
     subscriber.is_closed();
+    watcher.is_closed();
+    if let Some(mut tracker) = tracker {
+        tracker.read_until_closed();
+    }
     assert!(worker.read().is_error());
     new.client().is("RPUSH jobs one", "1");
     worker.eventually_is("BLPOP jobs 0", "[jobs one]");
@@ -91,6 +102,25 @@ fn a_restart_is_logged_as_one() {
         log.contains("has restarted") && !log.contains(MOVED),
         "{log}"
     );
+}
+
+#[test]
+fn an_upgraded_server_is_asked_anew_for_its_version_protocols_commands_and_limits() {
+    let mut old = Server::start(Kind::Redis50);
+    let new = Server::with(Kind::Valkey91, "maxmemory-clients 1gb");
+    let endpoint = Endpoint::to(&old.address());
+    let proxy = watched(&endpoint.address).start();
+    let mut client = proxy.client();
+    client.fails("HELLO 3", "NOPROTO");
+
+    endpoint.lead_to(&[&new.address()]);
+    old.kill();
+    for what in ["version", "protocol", "commands"] {
+        proxy.wait_for_metric(&format!("upstream_changes_total{{what=\"{what}\"}}"), 1.0);
+    }
+    proxy.wait_for_log("the upstream has maxmemory-clients");
+    assert_eq!(proxy.log().matches("the upstream is valkey").count(), 1);
+    client.call("HELLO 3").field("server").is("valkey");
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod support;
 
 mod cluster;
 mod cluster_changes;
+mod cluster_differences;
 mod cluster_events;
 mod cluster_hosts;
 mod cluster_nodes;
@@ -13,5 +14,6 @@ mod discovery;
 mod hosted;
 mod load;
 mod paths;
+mod rights;
 mod sentinel;
 mod tls;

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::*;
 use crate::web::Web;
@@ -72,6 +72,8 @@ fn guard_rules_and_address_rules_hold() {
     web.try_log_in("near", "near-secret").is(401, "Wrong");
     let near = web.coming_from("127.0.0.2").log_in("near", "near-secret");
     near.get("/api/denials").json();
+    let forwarded = web.with("x-forwarded-for", "127.0.0.2");
+    forwarded.try_log_in("near", "near-secret").is(401, "Wrong");
     near.coming_from("127.0.0.1")
         .get("/api/denials")
         .is(401, "ended");
@@ -166,10 +168,12 @@ fn requests_from_other_sites_are_refused() {
     let own = root.with("origin", &format!("http://{}", site.proxy.http_address()));
     own.get("/api/users").json();
 
-    let heads = [site.web().get("/").head, site.web().get("/api/users").head];
+    let login = site.web().try_log_in("root", "root-secret");
+    let heads = [root.get("/"), site.web().get("/api/users"), login].map(|one| one.head);
     for head in heads.map(|head| head.to_lowercase()) {
         assert!(head.contains("default-src 'none'") && head.contains("frame-ancestors 'none'"));
         assert!(!head.contains("access-control") && !head.contains("www-authenticate"));
+        assert!(!head.contains("set-cookie") && !head.contains("unsafe-"));
     }
 }
 
@@ -206,6 +210,90 @@ fn it_can_be_served_over_tls() {
         .over_tls(authority.client_config(None))
         .log_in("root", "root-secret");
     assert_eq!(root.get("/api/users").json()["total"], 4);
+}
+
+#[test]
+fn over_tls_it_asks_for_a_certificate_as_the_other_listeners_do_but_logs_nobody_in_by_it() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let identity = authority.issue("localhost");
+    let proxy = Proxy::to(&server.address())
+        .policy(POLICY)
+        .flag("http", "tls://127.0.0.1:0")
+        .flag("tls-cert-file", &identity.cert_file)
+        .flag("tls-key-file", &identity.key_file)
+        .flag("tls-ca-cert-file", &authority.file)
+        .flag("tls-auth-clients-user", "CN")
+        .start();
+    let showing = |shown| Web::to(&proxy.http_address()).over_tls(authority.client_config(shown));
+    assert_eq!(showing(None).get("/healthz").status, 0);
+    let root = authority.issue("root");
+    showing(Some(&root)).get("/healthz").is(200, "ok");
+    showing(Some(&root)).get("/api/users").is(401, "Log in");
+}
+
+#[test]
+fn it_answers_to_the_host_that_it_listens_on() {
+    // The resolver reads both short forms as 127.0.0.1, but to the proxy they are names.
+    let proxy = Proxy::to("unix:none").flag("http", "127.1:0").start();
+    let address = proxy.http_address();
+    let web = Web::to(&format!(
+        "127.0.0.1:{}",
+        address.rsplit_once(':').unwrap().1
+    ));
+    web.with("host", "127.1").get("/").is(200, "");
+    web.with("host", "127.0.1").get("/").is(403, "--http-host");
+}
+
+#[test]
+fn a_session_is_unknown_to_the_next_process() {
+    let token = Site::start().web().try_log_in("root", "root-secret").json()["token"].take();
+    let (next, bearer) = (Site::start(), format!("Bearer {}", token.as_str().unwrap()));
+    let web = next.web().with("authorization", &bearer);
+    web.get("/api/session").is(401, "ended");
+}
+
+#[test]
+fn under_a_stale_policy_only_sessions_and_the_counters_work() {
+    let mut store = Server::start(Kind::Valkey91);
+    let site = Site::with(|proxy| {
+        let proxy = proxy.policy(POLICY).flag("policy-store", store.address());
+        proxy.flag("policy-max-staleness", "1s")
+    });
+    store.kill();
+    let root = site.web_as("root");
+    let standing = || root.get("/api/stats").json()["store"].take();
+    eventually("it is stale, and the store is down", || {
+        let store = standing();
+        store["stale"] == true && store["up"] == false
+    });
+    for (endpoint, _) in ENDPOINTS.iter().filter(|(one, _)| *one != "GET /api/stats") {
+        root.send(endpoint, json!({})).is(503, "confirmed");
+    }
+    let root = site.web_as("root");
+    root.get("/api/session").json();
+    root.send("POST /api/logout", json!({})).json();
+}
+
+#[test]
+fn the_manuals_watcher_can_watch_and_change_nothing_and_gets_the_answer_that_is_shown() {
+    let manual = std::fs::read_to_string(repository("docs/console.md")).unwrap();
+    let user = manual.lines().find(|line| line.starts_with("user watcher"));
+    let site = Site::with(|proxy| {
+        let policy = format!("user default off\n{}\n", user.unwrap());
+        std::fs::write(proxy.path("users.acl"), policy).unwrap();
+        proxy.flag("acl-file", "users.acl")
+    });
+    let watcher = site.web().log_in("watcher", "change-me");
+    let mut may = watcher.get("/api/session").json()["may"].take();
+    may.as_object_mut().unwrap().retain(|_, may| may == true);
+    let wanted = ["clients", "denials", "explain", "stats", "users"];
+    assert_eq!(may, Value::from_iter(wanted.map(|call| (call, true))));
+
+    let (_, example) = manual.split_once("--json '").unwrap();
+    let (question, rest) = example.split_once('\'').unwrap();
+    let [question, shown] = [question, rest.split_once("```").unwrap().0]
+        .map(|text| serde_json::from_str::<Value>(text).unwrap());
+    assert_eq!(watcher.send("POST /api/explain", question).json(), shown);
 }
 
 #[test]

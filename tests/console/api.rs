@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::Site;
+use crate::support::{respgate, run};
+use crate::{POLICY, Site};
 
 #[track_caller]
 fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
@@ -167,4 +168,33 @@ fn denials_of_what_was_no_request_leave_the_allowed_ones_be() {
     assert_eq!(figures(), [2, 2]);
     shop.fails(["EVAL", "return redis.call('get', 'other')", "0"], "");
     crate::eventually("the script is counted", || figures() == [3, 3]);
+}
+
+#[test]
+fn a_request_is_tried_in_the_circumstances_given_as_the_command_line_tries_it() {
+    let rules = "deny from=192.0.2.1 to get\ndeny all to read on db=3\ndeny client=cron to get\n\
+                 deny listener=side to get\ndeny tls to get\n";
+    let site = Site::with(|proxy| proxy.policy(format!("{POLICY}{rules}")));
+    let root = site.web_as("root");
+    for (mut question, flags) in [
+        (json!({}), ""),
+        (json!({"from": "192.0.2.1"}), "--from 192.0.2.1"),
+        (json!({"db": 3}), "--db 3"),
+        (json!({"client_name": "cron"}), "--client-name cron"),
+        (json!({"listener": "side"}), "--listener side"),
+        (json!({"tls": true}), "--tls"),
+    ] {
+        (question["user"], question["command"]) = ("shop".into(), "GET shop:1".into());
+        let answer = root.send("POST /api/explain", question).json();
+        assert_eq!(answer["allowed"], flags.is_empty(), "{flags}");
+
+        let mut explain = respgate();
+        explain.args(["explain", "--json", "--user", "shop", "--acl-file"]);
+        explain.arg(site.proxy.policy_path());
+        let printed = run(explain
+            .args(flags.split_whitespace())
+            .args(["GET", "shop:1"]))
+        .stdout;
+        assert_eq!(answer, serde_json::from_str::<Value>(&printed).unwrap());
+    }
 }

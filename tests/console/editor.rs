@@ -143,7 +143,23 @@ fn in_a_fleet_the_text_goes_to_the_store() {
         .json();
     other.send("PUT /api/policy", stale).is(409, "someone else");
     second.redis_as("shop").ok("SET shop:config:a 1");
+    assert_eq!([file(&first), file(&second)], [POLICY; 2]);
     other
         .get("/metrics")
         .is(200, "respgate_policy_store_revision 2\n");
+}
+
+#[test]
+fn a_text_that_cannot_be_saved_is_not_enforced() {
+    let mut store = Server::start(Kind::Valkey91);
+    let in_a_fleet = Site::with(|proxy| proxy.policy(POLICY).flag("policy-store", store.address()));
+    let alone = Site::start();
+    store.kill();
+    fs::remove_dir_all(alone.proxy.path("")).unwrap();
+    for site in [alone, in_a_fleet] {
+        let root = site.web_as("root");
+        root.send("PUT /api/policy", draft(&root, "to write", "to delete"))
+            .is(503, "error");
+        site.redis_as("shop").fails("SET shop:config:a 1", "NOPERM");
+    }
 }

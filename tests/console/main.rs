@@ -6,6 +6,7 @@ mod support;
 mod access;
 mod api;
 mod editor;
+mod limits;
 mod metrics;
 mod monitoring;
 mod namespaces;

@@ -94,6 +94,7 @@ fn readiness_follows_the_upstream_and_health_does_not() {
     site.server.kill();
     eventually("it is not ready", || web.get("/readyz").status == 503);
     web.get("/healthz").is(200, "ok");
+    assert_eq!(site.proxy.metric("ready"), 0.0);
     site.redis_as("shop").fails("GET shop:1", "ERR");
     assert!(site.proxy.metric("upstream_errors_total") > 0.0);
     site.server.restart();
@@ -184,4 +185,130 @@ fn scrapes_that_are_never_read_do_not_pile_up() {
     let size = site.web().get("/metrics").body.len() as u64;
     assert!(size > 8 << 20);
     assert!(site.proxy.peak_memory() < before + 10 * size);
+}
+
+#[test]
+fn each_reason_has_its_own_figure_and_a_user_has_15_series_from_its_first_failed_login() {
+    let policy = format!("{OPEN}user app on >app-secret ~a &a +@all -del db=0\n");
+    let site = Site::with(|proxy| proxy.policy(policy));
+    let series = || (site.web().get("/metrics").body.matches(r#"user="app""#)).count();
+    assert_eq!(series(), 0);
+    site.proxy.client().fails("AUTH app wrong", "WRONGPASS");
+    assert_eq!(series(), 15);
+
+    let (mut admin, mut app) = (site.proxy.client(), site.redis_as("app"));
+    for (request, count) in [
+        ("DEL a", 2),
+        ("GET b", 3),
+        ("PUBLISH b m", 4),
+        ("SELECT 1", 5),
+    ] {
+        (0..count).for_each(|_| drop(app.fails(request, "NOPERM")));
+    }
+    admin.ok("ACL SETUSER app shadow");
+    (0..6).for_each(|_| app.is("GET b", "nil"));
+    assert_eq!(admin.info("acl_access_denied_key"), "3");
+    admin.ok("CONFIG RESETSTAT");
+    assert_eq!(admin.info("acl_access_denied_key"), "0");
+
+    let (stats, all) = (admin.call("ACL STATS app"), admin.call("ACL STATS"));
+    for (count, reason) in (1..).zip(["auth", "command", "key", "channel", "database"]) {
+        let field = format!("denied-{reason}");
+        assert_eq!(stats.field(&field).integer(), count, "{reason}");
+        assert_eq!(all.field("app").field(&field).integer(), count, "{reason}");
+        let series = format!(r#"denied_total{{user="app",reason="{reason}"}}"#);
+        assert_eq!(site.proxy.metric(&series), count as f64, "{reason}");
+    }
+    stats.field("shadow-denied").is("6");
+    stats.field("clients").is("1");
+}
+
+#[test]
+fn connections_and_buffers_are_counted_on_both_sides() {
+    let site = Site::with(|proxy| proxy.policy(crate::POLICY).flag("maxclients", "3"));
+    let (proxy, own) = (&site.proxy, r#"user_own_connections{user="shop"}"#);
+    let [mut root, mut first, mut second] = ["root", "shop", "shop"].map(|one| site.redis_as(one));
+    proxy.client().read().fails("max number of clients");
+    assert_eq!(proxy.metric("rejected_clients_total"), 1.0);
+
+    for client in [&mut first, &mut second] {
+        client.is("SUBSCRIBE shop:news", "[subscribe shop:news 1]");
+    }
+    root.pipeline(&[("GET k", "nil"), ("SELECT 1", "OK"), ("GET k", "nil")]);
+    proxy.wait_for_metric(own, 2.0);
+    proxy.wait_for_metric("upstream_own_connections", 2.0);
+    proxy.wait_for_metric("upstream_shared_connections", 2.0);
+    root.call("ACL STATS shop").field("own-connections").is("2");
+    drop(second);
+    proxy.wait_for_metric(own, 1.0);
+    proxy.wait_for_metric("upstream_own_connections", 1.0);
+
+    let is_held = || proxy.metric("buffered_bytes") >= MEGABYTE as f64;
+    assert!(!is_held());
+    root.write(&encode(["SET", "k", &"v".repeat(2 * MEGABYTE)])[..2 * MEGABYTE]);
+    eventually("the unfinished request is counted", is_held);
+    drop(root);
+    eventually("it is let go", || !is_held());
+}
+
+#[test]
+fn an_upstream_that_was_never_reached_is_no_primary_and_another_release_is_a_change() {
+    let (port, old) = (Port::reserve(), Server::start(Kind::Redis70));
+    let (endpoint, new) = (Endpoint::to(&port.address()), Server::start(Kind::Valkey91));
+    let proxy = (Proxy::to(&endpoint.address).flag("http", "127.0.0.1:0")).start();
+    assert_eq!(proxy.metric("upstream_is_primary"), 0.0);
+    endpoint.lead_to(&[&old.address()]);
+    proxy.wait_for_metric("upstream_is_primary", 1.0);
+
+    let series =
+        ["version", "commands"].map(|what| format!(r#"upstream_changes_total{{what="{what}"}}"#));
+    assert_eq!(series.each_ref().map(|one| proxy.metric(one)), [0.0; 2]);
+    endpoint.lead_to(&[&new.address()]);
+    drop(old);
+    (series.iter()).for_each(|one| proxy.wait_for_metric(one, 1.0));
+}
+
+#[test]
+fn only_a_fleet_has_a_standing() {
+    let alone = Site::start();
+    let info = alone.redis_as("root").call("INFO respgate").text();
+    assert!(
+        info.contains("respgate_buffered_bytes") && !info.contains("respgate_policy_"),
+        "{info}"
+    );
+    assert!(!is_exposed(&alone, "confirmed_age"));
+    for name in [
+        "store_up",
+        "store_revision",
+        "digest",
+        "store_format",
+        "store_faults_total",
+    ] {
+        assert_eq!(alone.proxy.metric(&format!("policy_{name}")), 0.0, "{name}");
+    }
+    alone
+        .web_as("root")
+        .get("/api/stats")
+        .is(200, r#""store":null"#);
+
+    let store = Server::start(Kind::Valkey91);
+    let join = || {
+        Site::with(|proxy| {
+            proxy
+                .policy(crate::POLICY)
+                .flag("policy-store", store.address())
+        })
+    };
+    let (writer, follower) = (join(), join());
+    let mut root = follower.redis_as("root");
+    assert_eq!(root.info("respgate_policy_store_format"), "2");
+    assert_eq!(root.info("respgate_policy_stale"), "0");
+    assert_eq!(
+        follower.web_as("root").get("/api/stats").json()["store"]["format"],
+        2
+    );
+    let reloads = || follower.proxy.metric("policy_reloads_total");
+    let before = reloads();
+    writer.redis_as("root").ok("ACL SETUSER bob");
+    eventually("the store's change is counted", || reloads() > before);
 }

@@ -55,6 +55,24 @@ fn promtool_accepts_the_rules_and_sees_each_alert_fire_and_stay_quiet() {
     assert_eq!(captures(r"`(Respgate\w+)`", &manual), alerts);
 }
 
+#[test]
+fn the_manual_gives_each_alerts_severity_and_time() {
+    let manual = fs::read_to_string(repository("docs/observability.md")).unwrap();
+    let rules = read("alerts.yml");
+    assert!(rules.contains("- alert: "));
+    for rule in rules.split("- alert: ").skip(1) {
+        let start = format!("| `{}` | ", rule.lines().next().unwrap());
+        let row = manual.lines().find_map(|line| line.strip_prefix(&start));
+        let (severity, condition) = row.unwrap().split_once(" | ").unwrap();
+        assert!(rule.contains(&format!("severity: {severity}}}")), "{start}");
+        let minutes = captures(r"for (\d+) minute", condition);
+        assert_eq!(captures(r"for: (\d+)m", rule), minutes, "{start}");
+        for minutes in captures(r"last (\d+) minutes", condition) {
+            assert!(rule.contains(&format!("[{minutes}m]")), "{start}");
+        }
+    }
+}
+
 struct Prometheus {
     _process: Process,
     port: Port,

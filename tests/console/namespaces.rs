@@ -73,6 +73,9 @@ fn users_are_grouped_filtered_and_ordered_by_what_they_have_done() {
             == [[4, 3, 0], [13, 0, 1], [11, 0, 1]]
     });
 
+    let filtered = page("search=eve&activity=true");
+    assert_eq!(recent(&filtered["namespaces"][0]), [11, 0, 1]);
+
     let (none, blue) = (
         json!([null, 4, "default root shop viewer"]),
         json!(["blue", 1, "bob"]),

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -96,7 +97,8 @@ fn logins_denials_and_audited_requests_are_recorded_without_values() {
 fn every_kind_of_policy_change_is_recorded_without_passwords() {
     let (_server, proxy) = start_audited(OPEN);
     let mut admin = proxy.client();
-    admin.ok("ACL SETUSER bob on >hunter2 +get");
+    let hash = "ab".repeat(32);
+    admin.ok(format!("ACL SETUSER bob on >hunter2 #{hash} +get"));
     admin.ok("ACL SETROLE reader +get");
     admin.is("ACL DELUSER bob", "1");
     admin.ok("ACL SAVE");
@@ -119,7 +121,10 @@ fn every_kind_of_policy_change_is_recorded_without_passwords() {
         ["setuser", "setrole", "deluser", "save", "load", "reload"]
     );
     assert_eq!(changes[0]["address"], admin.local_address());
-    assert_eq!(changes[0]["change"], "setuser bob on (redacted) +get");
+    assert_eq!(
+        changes[0]["change"],
+        "setuser bob on (redacted) (redacted) +get"
+    );
 }
 
 #[test]
@@ -169,6 +174,12 @@ fn sighup_reopens_the_file_and_sigterm_loses_nothing() {
     };
     assert!(denials(LOG) >= 500);
     assert_eq!(denials(LOG) + denials("rotated"), 1000);
+    for file in [LOG, "rotated"] {
+        assert_eq!(
+            fs::metadata(proxy.path(file)).unwrap().mode() & 0o777,
+            0o600
+        );
+    }
 }
 
 #[test]
@@ -242,4 +253,54 @@ fn a_stalled_disk_stalls_nothing_and_every_loss_is_counted() {
     proxy.wait_for_log(&format!("{lost} audit records have been lost"));
     ann.fails("GET afterwards", "NOPERM");
     assert!(lines.next().unwrap().contains("afterwards"));
+}
+
+#[test]
+fn the_records_of_an_earlier_run_stay() {
+    let (_server, proxy) = start_with(|proxy| {
+        fs::write(proxy.path(LOG), "{\"event\":\"earlier\"}\n").unwrap();
+        proxy.flag("audit-log", LOG)
+    });
+    proxy.client().ok("ACL SETUSER bob");
+    record(&proxy, json!({"change": "setuser bob"}));
+    assert_eq!(records(&proxy, LOG)[0], json!({"event": "earlier"}));
+}
+
+#[test]
+fn names_are_cut_after_1024_bytes_here_and_in_the_acl_log_and_no_denial_is_in_the_log() {
+    let policy = format!("{OPEN}user ann on >secret +@all\n");
+    let (_server, proxy) = start_with(|proxy| {
+        let proxy = proxy.policy(policy).flag("audit-log", LOG);
+        proxy.flag("loglevel", "debug")
+    });
+    let (long, cut) = ("n".repeat(1025), "n".repeat(1024) + "...");
+    let mut ann = proxy.login("ann", "secret");
+    for (request, in_acl_log, in_record) in [
+        (&["GET", &long][..], "object", "object"),
+        (&["SUBSCRIBE", &long], "object", "refused_name"),
+        (&["AUTH", &long, "x"], "username", "user"),
+    ] {
+        assert!(ann.call(request).is_error());
+        let newest = proxy.client().call("ACL LOG 1");
+        newest.items()[0].field(in_acl_log).is(&cut);
+        let client = newest.items()[0].field("client-info").text();
+        assert!(client.contains(&format!(" addr={} ", ann.local_address())));
+        record(
+            &proxy,
+            json!({"command": request[0].to_lowercase(), in_record: cut}),
+        );
+    }
+    assert!(!proxy.log().contains("nnnn"));
+}
+
+#[test]
+fn a_denial_that_no_rule_decides_has_its_cause() {
+    let (_server, proxy) = start_audited(OPEN);
+    let mut tenant = proxy.user("tenant", "namespace=n ~* +@all");
+    tenant.fails("SWAPDB 0 1", "NOPERM");
+    record(&proxy, json!({"command": "swapdb", "rule": "namespace"}));
+    let mut single = proxy.user("single", "~* +@all db=0");
+    single.fails("CLIENT TRACKING ON BCAST", "NOPERM");
+    let cause = "the user's rights, which differ by database";
+    record(&proxy, json!({"command": "client|tracking", "rule": cause}));
 }

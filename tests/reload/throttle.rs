@@ -65,3 +65,16 @@ fn a_guesser_locks_nobody_out() {
         .unwrap();
     assert!(failures < 20, "{failures}");
 }
+
+#[test]
+fn all_clients_on_unix_sockets_count_as_one_address() {
+    let (_server, proxy) = start_with(|proxy| {
+        let proxy = proxy.policy(ann_reads("a")).flag("login-delay", "100ms");
+        proxy.flag("listen", "unix:one,unix:two")
+    });
+    let connect = |name| Client::connect(&format!("unix:{}", proxy.path(name).display()));
+    (0..10).for_each(|_| drop(connect("one").fails("AUTH ann guess", "WRONGPASS")));
+    let started = Instant::now();
+    connect("two").ok("AUTH ann secret");
+    assert!(started.elapsed() >= Duration::from_millis(100));
+}

@@ -218,3 +218,62 @@ fn the_log_can_be_json() {
     let is_ready = |line: &serde_json::Value| line["message"] == "ready to accept connections";
     assert!(lines.iter().any(is_ready), "{log}");
 }
+
+#[test]
+fn the_log_is_on_the_standard_error_and_its_level_leaves_out_the_less_severe() {
+    let server = Server::start(Kind::Valkey91);
+    for (level, shown) in [("info", 3), ("warn", 2), ("error", 1)] {
+        // It warns of the idle flag, names the upstream, and ends because the port is taken.
+        let mut serve = respgate();
+        serve.args(["serve", "--http-host", "idle", "--loglevel", level]);
+        serve.args(["--upstream", &server.address()]);
+        let exit = run(serve.args(["--listen", &server.address()]));
+        let levels = ["ERROR", "WARN", "INFO"].map(|name| exit.stderr.contains(name));
+        assert_eq!(levels, [0, 1, 2].map(|rank| rank < shown), "{exit:?}");
+        assert_eq!(exit.stdout, "");
+    }
+}
+
+/// Starts the proxy from a shell that has run `command`.
+fn after(command: &str, builder: ProxyBuilder) -> Proxy {
+    let program = respgate().get_program().display().to_string();
+    let script = format!("{command}; exec '{program}' serve \"$@\"");
+    std::fs::write(builder.path("serve"), script).unwrap();
+    builder.program("/bin/sh").start()
+}
+
+#[test]
+fn maxclients_is_lowered_to_what_may_be_open() {
+    let server = Server::start(Kind::Valkey91);
+    let proxy = after("ulimit -n 128", Proxy::to(&server.address()));
+    assert!(proxy.log().contains("--maxclients is lowered to 64"));
+    let mut clients = [(); 64].map(|()| proxy.client());
+    (clients.iter_mut()).for_each(|client| client.is("GET k", "nil"));
+    proxy.client().read().fails("max number of clients");
+}
+
+#[test]
+fn a_unix_socket_has_its_mode_by_the_umask_unless_one_is_given() {
+    use std::os::unix::fs::MetadataExt;
+
+    let proxy = after(
+        "umask 027",
+        Proxy::to("unix:none").flag("listen", "unix:front"),
+    );
+    assert_eq!(
+        proxy.path("front").metadata().unwrap().mode() & 0o777,
+        0o750
+    );
+}
+
+#[test]
+fn reuse_port_as_a_variable_is_yes_or_no() {
+    let port = Port::reserve();
+    let with = |value| {
+        let builder = Proxy::to("unix:none").flag("listen", port.address());
+        builder.env("RESPGATE_REUSE_PORT", value)
+    };
+    let _first = with("yes").start();
+    assert!(with("no").refusal().contains(&port.address()));
+    with("yes").start();
+}

@@ -39,12 +39,26 @@ fn login_timeout() {
         .flag("login-timeout", "1s")
         .start();
     let mut punctual = proxy.login("app", "pw");
-    let (silent, mut chatty) = (proxy.client(), proxy.client());
+    let (mut silent, mut chatty) = (proxy.client(), proxy.client());
     eventually("a client that only talks is closed", || {
         chatty.try_call("PING").is_err()
     });
-    is_thrown_out(silent, b"");
+    let last = Reply::Error("NOAUTH no login within --login-timeout".into());
+    assert_eq!(silent.read_until_closed(), [last]);
     punctual.is("PING", "PONG");
+}
+
+#[test]
+fn login_timeout_covers_a_proxy_header_and_is_in_seconds_or_off() {
+    let [limited, unlimited] = ["1", "0"].map(|limit| {
+        let builder = Proxy::to("unix:none").policy("user app on >pw +@all");
+        let builder = builder.flag("proxy-protocol-from", "127.0.0.2");
+        builder.flag("login-timeout", limit).start()
+    });
+    let (mut patient, started) = (unlimited.client(), Instant::now());
+    Client::connect_from("127.0.0.2", limited.address()).is_closed();
+    assert!(started.elapsed().as_secs() >= 1);
+    patient.ok("AUTH app pw");
 }
 
 #[test]
@@ -120,6 +134,11 @@ fn client_query_buffer_limit() {
     }
     let _ = client.try_call("EXEC");
     server.client().is("EXISTS q", "0");
+
+    let mut client = proxy.client();
+    let _ = client.try_write(&encode(["RPUSH", "q", &value, &value, &value])[..MEGABYTE + 1]);
+    client.read().fails("--client-query-buffer-limit");
+    client.is_closed();
 }
 
 /// Asserts that a client that asks for 200 MiB and reads none of it is dropped.
@@ -139,6 +158,7 @@ fn a_hoarder_is_dropped(flags: &str) {
         assert_eq!(modest.call("GET big").bytes().len(), MEGABYTE);
     }
     hoarder.read_until_closed();
+    proxy.wait_for_log(flags.split(' ').next().unwrap());
 }
 
 #[test]
@@ -187,6 +207,40 @@ fn pubsub_output_buffer_limit() {
     }
     publisher.eventually_is("PUBSUB NUMSUB news", "[news 1]");
     idle.read_until_closed();
+    proxy.wait_for_log("larger than --pubsub-output-buffer-limit");
+}
+
+#[test]
+fn a_monitor_has_a_subscribers_limit() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--pubsub-output-buffer-limit 1mb");
+    let (mut monitor, mut direct) = (proxy.client(), server.client());
+    monitor.ok("MONITOR");
+    let value = "v".repeat(MEGABYTE / 2);
+    (0..48).for_each(|_| direct.ok(["SET", "k", &value]));
+    proxy.wait_for_log("larger than --pubsub-output-buffer-limit");
+    monitor.read_until_closed();
+}
+
+#[test]
+fn the_scripts_of_all_namespaces_take_an_eighth_of_maxmemory_clients() {
+    let (_server, proxy) = stack_with(Kind::Valkey91, "--maxmemory-clients 4mb");
+    let kept = ["a", "b", "c"].map(|name| {
+        let mut tenant = proxy.user(name, &format!("namespace={name} ~* +@all"));
+        let script = |n| format!("return {n} --{}", "x".repeat(16 << 10));
+        let digests = (0..32).map(|n| tenant.call(["SCRIPT", "LOAD", &script(n)]).to_string());
+        let request = format!("SCRIPT EXISTS {}", Vec::from_iter(digests).join(" "));
+        (tenant, request)
+    });
+    let count = |(mut tenant, request): (Client, String)| -> i64 {
+        tenant
+            .call(request)
+            .items()
+            .iter()
+            .map(Reply::integer)
+            .sum()
+    };
+    let total: i64 = kept.map(count).iter().sum();
+    assert!((8..=32).contains(&total), "{total}");
 }
 
 #[test]
@@ -226,4 +280,16 @@ fn max_policy_size() {
     proxy
         .client()
         .pipeline(&[("ACL LOAD", "-ERR"), ("ACL USERS", "[default]")]);
+}
+
+#[test]
+fn shutdown_timeout() {
+    let (server, mut proxy) = stack_with(Kind::Valkey91, "--shutdown-timeout 300ms");
+    let mut blocked = proxy.client();
+    blocked.send("BLPOP q 0");
+    server.wait_for_blocked(1);
+    proxy.signal(Signal::TERM);
+    assert!(blocked.read().is_error());
+    blocked.is_closed();
+    proxy.wait().success();
 }

@@ -1,5 +1,6 @@
 //! Certificates as `openssl` makes them by default, and what is said of those that cannot work.
 
+mod chains;
 mod keys;
 mod made;
 
@@ -123,6 +124,10 @@ fn a_flawed_certificate_of_the_upstream_is_refused_with_the_cause() {
         ),
         (&[MarkedCa, Listing("other")], "is for"),
         (&[MarkedCa, Expired], "has expired"),
+        (&[Version1, NotYetValid], "is not valid yet"),
+        (&[NotYetValid], "is not valid yet"),
+        (&[Expired], "has expired"),
+        (&[UnknownCriticalExtension], "CriticalExtension"),
         (&[MarkedCa, FOR_CLIENTS], "extendedKeyUsage=serverAuth"),
         (&[MarkedCa, OnlySignsCertificates], "not meant for a server"),
         (&[MarkedCa, UnknownCriticalExtension], "CriticalExtension"),
@@ -291,9 +296,13 @@ fn no_session_is_resumed_after_its_certificate_has_expired() {
         }
         all
     };
-    assert!(successes() == [true; 5] || now() > end);
+    let (proxy, configs) = &clients[0];
+    let mut open = proxy.client().tls(configs[0].clone());
+    let was_admitted = open.try_call("PING").is_ok();
+    assert!((was_admitted && successes() == [true; 5]) || now() > end);
     eventually("the certificates have expired", || now() > end);
     assert_eq!(successes(), [false; 5]);
+    assert_eq!(open.try_call("PING").is_ok(), was_admitted);
 }
 
 #[test]
@@ -303,17 +312,23 @@ fn the_name_can_be_given_for_the_upstream_and_for_the_store() {
         make(&[Listing("cache.test")], Some(&root)),
         make(&[Version1, Named("Policy store")], Some(&root)),
     );
-    store.show(&stores, &root);
     let builder = || {
         let builder = upstream.show(&served, &root).policy(OPEN);
         builder
             .flag("upstream-tls-server-name", "cache.test")
             .flag("policy-store", format!("rediss://{}", store.port.address()))
     };
-    let log = builder().refusal();
-    assert!(log.contains("--policy-store-tls-server-name"), "{log}");
+    for shown in [&served, &stores] {
+        store.show(shown, &root);
+        let log = builder().refusal();
+        assert!(log.contains("--policy-store-tls-server-name"), "{log}");
+    }
+    store.server.client().ok("CONFIG SET tls-auth-clients yes");
+    let own = make(&[], Some(&root));
     let proxy = builder()
         .flag("policy-store-tls-server-name", "Policy store")
+        .flag("upstream-tls-cert-file", &own.files.cert_file)
+        .flag("upstream-tls-key-file", &own.files.key_file)
         .start();
     proxy
         .client()
@@ -371,6 +386,11 @@ fn a_file_that_cannot_be_used_is_named_with_the_mend() {
         ("tls-cert-file", key.clone(), "but a private key"),
         ("tls-cert-file", block("CERTIFICATE"), "damaged"),
         ("tls-cert-file", block("CERTIFICATE REQUEST"), "a request"),
+        (
+            "tls-cert-file",
+            block("TRUSTED CERTIFICATE"),
+            "openssl x509",
+        ),
         (
             "tls-cert-file",
             b"\x30\x82\x00\x03\x02\x01\x03".to_vec(),

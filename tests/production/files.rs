@@ -19,6 +19,7 @@ fn saved_forms(text: &str) -> Vec<Vec<u8>> {
         format!("{windows}\x1a").into(),
         format!("\n  {}\n\n", text.replace('\n', " \n  ")).into(),
         text.replace('\n', "\r").into(),
+        wide(text, u16::to_be_bytes),
     ]
 }
 
@@ -286,4 +287,51 @@ fn an_authority_that_is_commented_out_is_not_trusted() {
         )
         .start();
     proxy.client().fails("GET k", "is not signed by");
+}
+
+#[test]
+fn a_key_for_tokens_is_read_however_it_was_saved() {
+    use jsonwebtoken::{Algorithm, EncodingKey, Header, encode, get_current_timestamp};
+
+    let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    let secret = "a secret of more than thirty-two bytes";
+    let claims = serde_json::json!({"sub": "sso", "exp": get_current_timestamp() + 600});
+    let private = EncodingKey::from_ec_pem(pair.serialize_pem().as_bytes()).unwrap();
+    let shared = EncodingKey::from_secret(secret.as_bytes()).unwrap();
+    for (text, header, key) in [
+        (
+            pair.public_key_pem(),
+            Header::new(Algorithm::ES256),
+            private,
+        ),
+        (format!("{secret}\n"), Header::default(), shared),
+    ] {
+        let token = encode(&header, &claims, &key).unwrap();
+        for (index, form) in saved_forms(&text).into_iter().enumerate() {
+            let builder = Proxy::to("unix:none").policy("user sso on jwt");
+            let proxy = builder.file_flag("jwt-key", form).start();
+            let reply = proxy.client().call(["AUTH", "sso", &token]);
+            assert!(!reply.is_error(), "form {index} of {text}");
+        }
+    }
+}
+
+#[test]
+fn a_password_is_rotated_with_no_failed_request() {
+    let server = Server::with(Kind::Valkey91, "user gate on >first ~* &* +@all");
+    let proxy = Proxy::to(&format!("redis://gate@{}", server.address()))
+        .file_flag(PASSWORD_FILE, "first")
+        .flag("spare-connections", "0")
+        .start();
+    let (mut admin, mut client) = (server.client(), proxy.client());
+    let mut works = || {
+        client.ok("SET k v");
+        proxy.client().ok("WATCH k");
+    };
+    admin.ok("ACL SETUSER gate >second");
+    works();
+    replace(&proxy.path(PASSWORD_FILE), "second");
+    works();
+    admin.ok("ACL SETUSER gate <first");
+    works();
 }

@@ -86,6 +86,52 @@ fn client_certificates_can_be_required() {
 }
 
 #[test]
+fn a_ca_file_requires_a_certificate_unless_that_is_turned_off() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let identity = authority.issue("proxy");
+    let builder = || listening_with(&identity, &server).flag("tls-ca-cert-file", &authority.file);
+    let proxy = builder().start();
+    assert!(connect(&proxy, &authority, None).try_call("PING").is_err());
+    proxy.wait_for_log("has shown no certificate");
+    let proxy = builder().flag("tls-auth-clients", "no").start();
+    connect(&proxy, &authority, None).is("PING", "PONG");
+}
+
+#[test]
+fn a_login_by_certificate_is_audited_and_one_that_fails_leaves_the_usual_start() {
+    let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
+    let proxy = listening_with(&authority.issue("proxy"), &server)
+        .policy(format!("{OPEN}user app on +@all\nuser retired off +@all"))
+        .flag("tls-ca-cert-file", &authority.file)
+        .flag("tls-auth-clients-user", "CN")
+        .flag("audit-log", "-")
+        .start();
+    for (name, user) in [
+        ("retired", "default"),
+        ("nobody", "default"),
+        ("app", "app"),
+    ] {
+        connect(&proxy, &authority, Some(&authority.issue(name))).is("ACL WHOAMI", user);
+    }
+    proxy.wait_for_log(r#""command":"tls","decision":"allow""#);
+}
+
+#[test]
+fn an_authority_that_leaves_the_ca_file_admits_nobody_even_by_an_old_session() {
+    let server = Server::start(Kind::Valkey91);
+    let [own, old, new] = [(); 3].map(|()| Authority::generate());
+    let proxy = listening_with(&own.issue("proxy"), &server)
+        .flag("tls-ca-cert-file", &old.file)
+        .start();
+    let configs = [&old, &new].map(|one| own.client_config(Some(&one.issue("app"))));
+    let admitted = || (configs.clone()).map(|one| proxy.client().tls(one).try_call("PING").is_ok());
+    assert_eq!(admitted(), [true, false]);
+    fs::rename(&new.file, &old.file).unwrap();
+    proxy.wait_for_log("reloaded the TLS certificates");
+    assert_eq!(admitted(), [false, true]);
+}
+
+#[test]
 fn a_new_certificate_applies_without_a_restart_and_a_broken_one_does_not() {
     let server = Server::start(Kind::Valkey91);
     let (old, new) = (Authority::generate(), Authority::generate());
@@ -94,12 +140,15 @@ fn a_new_certificate_applies_without_a_restart_and_a_broken_one_does_not() {
     let mut early = connect(&proxy, &old, None);
     early.is("GET k", "nil");
 
-    fs::write(&served.cert_file, "not a certificate").unwrap();
-    proxy.signal(Signal::HUP);
-    proxy.wait_for_log("proxy.crt");
+    fs::copy(&renewed.key_file, &served.key_file).unwrap();
+    proxy.wait_for_log("not the certificate's key");
     connect(&proxy, &old, None).is("GET k", "nil");
 
-    fs::copy(&renewed.key_file, &served.key_file).unwrap();
+    fs::write(&served.cert_file, "not a certificate").unwrap();
+    proxy.signal(Signal::HUP);
+    proxy.wait_for_log("proxy.crt: it holds no PEM certificate");
+    connect(&proxy, &old, None).is("GET k", "nil");
+
     fs::copy(&renewed.cert_file, &served.cert_file).unwrap();
     eventually("the new certificate is served", || {
         connect(&proxy, &new, None).try_call("PING").is_ok()
@@ -225,23 +274,33 @@ fn a_scheme_that_does_not_fit_the_port_is_named() {
 
 #[test]
 fn keys_are_exchanged_with_ml_kem_on_both_ends() {
-    use rustls::crypto::aws_lc_rs::{default_provider, kx_group::X25519MLKEM768};
+    use rustls::crypto::aws_lc_rs::default_provider;
+    use rustls::crypto::aws_lc_rs::kx_group::{X25519, X25519MLKEM768};
     use rustls::pki_types::{CertificateDer, pem::PemObject};
 
     let (server, authority) = (Server::start(Kind::Valkey91), Authority::generate());
     let identity = authority.issue("proxy");
     let proxy = listening_with(&identity, &server).start();
-    let mut provider = default_provider();
-    provider.kx_groups = vec![X25519MLKEM768];
-    let mut roots = rustls::RootCertStore::empty();
-    let root = CertificateDer::from_pem_file(&authority.file).unwrap();
-    roots.add(root).unwrap();
-    let config = rustls::ClientConfig::builder_with_provider(provider.into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    proxy.client().tls(config.into()).ok("SET k v");
+    for offered in [[X25519MLKEM768, X25519], [X25519, X25519MLKEM768]] {
+        let mut provider = default_provider();
+        provider.kx_groups = offered.into();
+        let mut roots = rustls::RootCertStore::empty();
+        let root = CertificateDer::from_pem_file(&authority.file).unwrap();
+        roots.add(root).unwrap();
+        let config = rustls::ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let name = "localhost".try_into().unwrap();
+        let mut session = rustls::ClientConnection::new(config.into(), name).unwrap();
+        let address = proxy.address().strip_prefix("tls://").unwrap();
+        let mut socket = std::net::TcpStream::connect(address).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        session.complete_io(&mut socket).unwrap();
+        let chosen = session.negotiated_key_exchange_group().unwrap();
+        assert_eq!(chosen.name(), X25519MLKEM768.name());
+    }
 
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("rediss://{}", listener.local_addr().unwrap());

@@ -28,6 +28,7 @@ pub enum Trait {
     Named(&'static str),
     Listing(&'static str),
     Expired,
+    NotYetValid,
     /// In Unix seconds.
     Until(u64),
     OnlyFor(&'static ExtendedKeyUsagePurpose),
@@ -66,6 +67,7 @@ pub fn make(traits: &[Trait], issuer: Option<&Made>) -> Made {
                 params.subject_alt_names = vec![SanType::DnsName(name.try_into().unwrap())]
             }
             Expired => params.not_after = date_time_ymd(2001, 1, 1),
+            NotYetValid => params.not_before = date_time_ymd(2999, 1, 1),
             Until(end) => params.not_after = date_time_ymd(1970, 1, 1) + Duration::from_secs(end),
             OnlyFor(purpose) => params.extended_key_usages = vec![purpose.clone()],
             OnlySignsCertificates => params.key_usages = vec![KeyUsagePurpose::KeyCertSign],

@@ -110,3 +110,32 @@ fn a_stores_user_without_info_still_recognises_the_upstream() {
     assert!(seen.concat().contains(r#""EXISTS" "respgate:probe:"#));
     server.call(["EXISTS", KEY]).is("0");
 }
+
+#[test]
+fn an_upstreams_user_without_info_or_exists_still_recognises_the_store() {
+    let server = Server::with(Kind::Valkey91, "user up on >pw ~* +ping +get +set");
+    let upstream = format!("redis://up:pw@{}", server.address());
+    assert_refused(&upstream, &format!("localhost:{}", server.port()), WHY);
+}
+
+#[test]
+fn the_log_says_when_the_two_cannot_be_told_apart() {
+    let server = Server::with(Kind::Valkey91, "user up on >pw ~* +ping +lpush");
+    let store = Server::start(Kind::Valkey91);
+    let upstream = format!("redis://up:pw@{}", server.address());
+    let proxy = member(&upstream, &store.address()).start();
+    proxy.wait_for_log("cannot tell whether the policy store is the upstream");
+}
+
+#[test]
+fn a_cluster_node_is_refused_without_info() {
+    let node = Server::with(
+        Kind::Valkey91,
+        "cluster-enabled yes\nuser store on >pw ~* +@all -info",
+    );
+    node.client().ok("CLUSTER ADDSLOTSRANGE 0 16383");
+    node.client().eventually_is("GET k", "nil");
+    let upstream = Server::start(Kind::Valkey91);
+    let store = format!("redis://store:pw@{}", node.address());
+    assert_refused(&upstream.address(), &store, "cannot be a Cluster");
+}

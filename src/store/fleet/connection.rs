@@ -4,7 +4,7 @@ use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::time::Instant;
 
 use super::locator::{Locator, RENEWAL};
-use super::separation::Separation;
+use super::separation::{Separation, refuse_cluster_node};
 use super::{ANCESTRY_KEY, KEY, TURNS_KEY};
 use crate::net::{Address, Control, NetError};
 use crate::store::StoreError;
@@ -79,6 +79,7 @@ impl StoreConnection {
         self.connection = None;
         let (address, mut store) = self.locator.connect().await?;
         self.separation.check(&address, &mut store).await?;
+        refuse_cluster_node(&mut store).await?;
         self.connection = Some((address, store));
         let asked = Instant::now();
         let glance = self.glance(from).await;

@@ -1,13 +1,13 @@
 //! Makes sure that the policy store is not a server that clients can reach through the proxy.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use redis_protocol::resp2::types::{OwnedFrame, Resp2Frame};
 use tokio::time::timeout;
 
-use crate::net::{Address, Control, Dialer, Layout, Target, info_field};
+use crate::net::{Address, Control, Dialer, Layout, NetError, Target, info_field};
 use crate::store::StoreError;
 
 const PATIENT: Duration = Duration::from_secs(3);
@@ -25,15 +25,17 @@ pub(super) struct Separation {
     patience: Duration,
     /// Final, because clients may have written to the store since.
     breach: Arc<OnceLock<&'static str>>,
+    /// For the warning that the check cannot tell.
+    doubt: Arc<Once>,
 }
 
 impl Separation {
     pub fn new(upstream: Target) -> Self {
-        let breach = Arc::default();
         Self {
             upstream,
             patience: PATIENT,
-            breach,
+            breach: Arc::default(),
+            doubt: Arc::new(Once::new()),
         }
     }
 
@@ -53,11 +55,7 @@ impl Separation {
         if let Some(how) = self.find_breach(address, store).await {
             self.breach.get_or_init(|| how);
         }
-        self.verdict()?;
-        match info(store, "cluster", "cluster_enabled").await.as_deref() {
-            Some("1") => Err(StoreError::Cluster),
-            _ => Ok(()),
-        }
+        self.verdict()
     }
 
     async fn find_breach(&self, address: &Address, store: &mut Control) -> Option<&'static str> {
@@ -82,7 +80,7 @@ impl Separation {
         for (node, theirs) in join_all(nodes.iter().map(ask)).await.into_iter().flatten() {
             let shared = match (&ours, &theirs) {
                 (Some(ours), Some(theirs)) => ours == theirs,
-                _ => shows_our_key(dialer, node, store).await.is_some(),
+                _ => self.shows_our_key(dialer, node, store).await == Some(true),
             };
             if shared {
                 return Some(REPLICATED);
@@ -90,18 +88,56 @@ impl Separation {
         }
         None
     }
+
+    /// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
+    async fn shows_our_key(
+        &self,
+        dialer: &Dialer,
+        node: &Address,
+        store: &mut Control,
+    ) -> Option<bool> {
+        let mut upstream = dialer.connect(node).await.ok()?;
+        let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
+        let key = key.as_bytes();
+        store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
+        let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
+        let found = match upstream.call(&[b"EXISTS", key]).await {
+            Err(NetError::Refused(_)) => upstream.call(&[b"GET", key]).await,
+            found => found,
+        };
+        let _ = store.call(&[b"DEL", key]).await;
+        if let Err(NetError::Refused(cause)) = &found {
+            self.doubt.call_once(|| {
+                tracing::warn!(
+                    "cannot tell whether the policy store is the upstream, so make sure that it is \
+                     not, or allow INFO on both; the upstream says: {cause}"
+                );
+            });
+        }
+        Some(matches!(
+            found.ok()?,
+            OwnedFrame::Integer(1) | OwnedFrame::BulkString(_)
+        ))
+    }
 }
 
-/// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
-async fn shows_our_key(dialer: &Dialer, node: &Address, store: &mut Control) -> Option<()> {
-    let mut upstream = dialer.connect(node).await.ok()?;
-    let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
-    let key = key.as_bytes();
-    store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
-    let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
-    let found = upstream.call(&[b"EXISTS", key]).await;
-    let _ = store.call(&[b"DEL", key]).await;
-    matches!(found, Ok(OwnedFrame::Integer(1))).then_some(())
+/// The connection must watch no key.
+pub(super) async fn refuse_cluster_node(store: &mut Control) -> Result<(), StoreError> {
+    let is_node = match info(store, "cluster", "cluster_enabled").await {
+        Some(enabled) => enabled == "1",
+        None => {
+            let watched = store
+                .call(&[b"WATCH", b"respgate:probe:a", b"respgate:probe:b"])
+                .await;
+            let _ = store.call(&[b"UNWATCH"]).await;
+            matches!(watched, Err(NetError::Refused(error)) if error.starts_with("CROSSSLOT"))
+        }
+    };
+    if is_node {
+        Err(StoreError::Cluster)
+    } else {
+        Ok(())
+    }
 }
 
 async fn replication_id(server: &mut Control) -> Option<String> {

@@ -128,3 +128,13 @@ fn commands_about_a_server_go_to_one_primary_and_monitor_to_all() {
         wait_for(key, || monitor.read().text().contains(key).then_some(()));
     }
 }
+
+#[test]
+fn a_script_runs_under_a_watch_unless_it_needs_the_watching_connection() {
+    let (_cluster, _proxy, mut client) = start("");
+    client.ok("WATCH {a}");
+    client.is("EVAL 'return 1' 1 {a}", "1");
+    let large = format!("--{}\nreturn 1", "x".repeat(600 << 10));
+    client.fails(["EVAL", &large, "1", "{a}"], "between WATCH and MULTI");
+    client.transaction(&["SET {a} v"]).is("[OK]");
+}

@@ -58,6 +58,9 @@ fn with_braces_a_cluster_works_as_one_server(kind: Kind) {
         app.is(["EVALSHA", &sha1_of(UNDECLARED), "1", "other", "c"], "4");
         app.is("DBSIZE", "2");
         assert_eq!(app.call("KEYS *").sorted(), ["a", "c"]);
+        let exists = format!("SCRIPT EXISTS {}", sha1_of(UNDECLARED));
+        let replies = app.transaction(&["KEYS a", "SCRIPT LOAD 'return 1'", &exists]);
+        replies.is(&format!("[[a] {} [1]]", sha1_of("return 1")));
         assert_eq!(keys_of(node), [format!("{name}:a"), format!("{name}:c")]);
     }
     proxy.login("{c}", PASSWORD).ok("FLUSHALL");

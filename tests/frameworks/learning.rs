@@ -77,7 +77,8 @@ impl Site {
         let mut names = Vec::from_iter(samples.map(|name| format!("blog:{name}")));
         // On a host of any name, a process's id and nonce are all that tells its keys.
         if self.suggestion.field("rules").text().contains("~*:[0-9]*:") {
-            names.retain(|name| !name.starts_with("blog:ash:"));
+            let starts = MACHINES.map(|(_, host)| format!("blog:{host}:"));
+            names.retain(|name| !starts.iter().any(|start| name.starts_with(start)));
         }
         names.extend(
             ["blog:1", "blog:user:7", "blog-cache-7", "session:9f3c27d1"].map(String::from),

@@ -88,6 +88,75 @@ fn an_address_that_moves_some_time_after_the_demotion_is_followed_without_a_writ
     assert_eq!(proxy.metric("upstream_changes_total{what=\"role\"}"), 2.0);
 }
 
+/// Moves the address while a write waits at the old server, which stays a healthy primary. Calls
+/// `then` with that server once the connections have moved, and gives the reply to the write.
+fn move_under_a_write(then: impl Fn(&Server)) -> Reply {
+    let [old, new] = [Kind::Valkey91; 2].map(Server::start);
+    let endpoint = Endpoint::to(&old.address());
+    let builder = Proxy::to(&endpoint.address).flag("upstream-timeout", "1m");
+    let proxy = builder.flag("workers", "1").start();
+    eventually("the proxy has seen the old server", || {
+        old.calls("command|count") > 0
+    });
+    let (mut writer, mut subscriber) = (proxy.client(), proxy.client());
+    subscriber.is("SUBSCRIBE news", "[subscribe news 1]");
+    old.client().ok("CLIENT PAUSE 60000 WRITE");
+    writer.send("SET k old");
+    old.wait_for_blocked(1);
+
+    endpoint.lead_to(&[&new.address()]);
+    subscriber.is_closed();
+    then(&old);
+    let reply = writer.read();
+    writer.pipeline(&[("GET k", "nil"), ("SET k new", "OK")]);
+    new.client().is("GET k", "new");
+    assert!(old.is_primary());
+    assert_eq!(proxy.log().matches(MOVED).count(), 1);
+    reply
+}
+
+#[test]
+fn a_request_under_way_is_answered_by_the_healthy_primary_that_the_address_has_left() {
+    // On a busy machine the test itself can miss the second.
+    eventually("the old server's reply is passed on", || {
+        move_under_a_write(|old| old.client().ok("CLIENT UNPAUSE")).to_string() == "OK"
+    });
+}
+
+#[test]
+fn a_request_under_way_is_given_up_a_second_after_the_move() {
+    move_under_a_write(|_| {}).fails("may have been executed: timed out after 1s");
+}
+
+for_each!([
+    output_limit_is_set = ("", "client-output-buffer-limit 'normal 4mb 0 0'", false),
+    client_memory_is_set = ("", "maxmemory-clients 1gb", false),
+    limit_is_lifted = ("maxmemory-clients 1gb", "maxmemory-clients 0", true)
+]: the_sharing_of_links_follows_a_running_servers_limits);
+
+fn the_sharing_of_links_follows_a_running_servers_limits(
+    (config, change, ends_shared): (&str, &str, bool),
+) {
+    let server = Server::with(Kind::Valkey91, config);
+    let proxy = Proxy::to(&server.address()).flag("workers", "1").start();
+    let mut users = ["ann", "bob"].map(|name| proxy.user(name, "~* +@all"));
+    let mut share_a_link = || {
+        let seen = server.watch(|| users.iter_mut().for_each(|user| user.is("GET k", "nil")));
+        let reads = seen.iter().filter(|line| line.ends_with(r#""GET" "k""#));
+        let sources: Vec<_> = reads.map(|line| line.split(' ').nth(2)).collect();
+        sources[0] == sources[1]
+    };
+    eventually("the proxy goes by the old limits", || {
+        server.calls("command|count") > 0 && share_a_link() != ends_shared
+    });
+    server.client().ok(format!("CONFIG SET {change}"));
+    proxy.wait_for_log(match ends_shared {
+        true => "are now shared between users",
+        false => "are shared only within a user",
+    });
+    eventually("the links follow", || share_a_link() == ends_shared);
+}
+
 #[test]
 fn a_restart_is_logged_as_one() {
     let mut server = Server::start(Kind::Valkey91);

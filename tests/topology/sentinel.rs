@@ -170,3 +170,36 @@ fn the_primary_may_refuse((kind, config): (Kind, &str)) {
     proxy.client().ok("SET k v");
     primary.client().is("GET k", "v");
 }
+
+#[test]
+fn one_sentinel_that_disagrees_is_warned_of_and_most_are_followed() {
+    let [old, new] = [Kind::Valkey91; 2].map(Server::start);
+    let monitor =
+        |primary: &Server| format!("sentinel monitor main 127.0.0.1 {} 3", primary.port());
+    let sentinels = [(); 3].map(|()| Server::with(Kind::Valkey91, &monitor(&old)));
+    let addresses = sentinels.each_ref().map(Server::address).join(",");
+    let proxy = Proxy::to(&format!("redis+sentinel://{addresses}/main")).start();
+    old.client().ok("SET k old");
+    new.client().ok("SET k new");
+    let turn = |sentinel: &Server| {
+        eventually("the proxy has heard this Sentinel", || {
+            let clients = sentinel.call("CLIENT LIST").text();
+            clients.contains("cmd=subscribe") && clients.contains("get-master-addr-by-name")
+        });
+        sentinel.client().ok("SENTINEL REMOVE main");
+        sentinel.client().ok(monitor(&new));
+    };
+
+    let start = Instant::now();
+    turn(&sentinels[0]);
+    proxy.wait_for_log(&format!(
+        "the primary in use is {}, but a Sentinel keeps naming {}",
+        old.address(),
+        new.address()
+    ));
+    assert!(start.elapsed().as_secs() >= 10);
+    proxy.client().is("GET k", "old");
+
+    turn(&sentinels[1]);
+    proxy.client().eventually_is("GET k", "new");
+}

@@ -95,6 +95,31 @@ fn notifications_follow_a_new_node_and_failovers() {
 }
 
 #[test]
+fn an_expiry_that_the_promoted_replica_had_missed_is_notified_twice() {
+    const CHANNEL: &str = "__keyevent@0__:expired";
+    let cluster = Cluster::with(Kind::Valkey91, 5, CONFIG);
+    let proxy = Proxy::to(&cluster.url()).start();
+    let mut listener = proxy.client();
+    listener.call(["SUBSCRIBE", CHANNEL]).text();
+    let [mut primary, mut replica] = [1, 4].map(|node| cluster.nodes[node].client());
+    for node in [&mut primary, &mut replica] {
+        node.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    }
+    primary.ok("SET {c} v PX 100");
+    replica.eventually_is("DBSIZE", "1");
+    replica.ok("CONFIG SET masterauth wrong");
+    replica.is("CLIENT KILL TYPE master", "1");
+    let mut expire_at = |node: &mut Client| {
+        node.eventually_is(["PUBSUB", "NUMSUB", CHANNEL], &format!("[{CHANNEL} 1]"));
+        node.eventually_is("GET {c}", "nil");
+        listener.receives(&format!("message {CHANNEL} {{c}}"));
+    };
+    expire_at(&mut primary);
+    replica.ok("CLUSTER FAILOVER TAKEOVER");
+    expire_at(&mut replica);
+}
+
+#[test]
 fn a_node_that_was_busy_is_subscribed_to_afterwards() {
     let cluster = Cluster::with(Kind::Valkey91, 3, &format!("{CONFIG}\nlua-time-limit 10"));
     let proxy = Proxy::to(&cluster.url()).start();

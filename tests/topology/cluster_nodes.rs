@@ -18,6 +18,7 @@ fn a_node_that_imports_its_first_slot_is_a_primary(kind: Kind) {
     let (mut admin, mut tenant) = (proxy.client(), proxy.user("tenant", TENANT));
     let mut shop = proxy.user("shop", "namespace=shop ~* +@all");
     admin.ok("MSET t:{b} 1 shop:{b} 2 {c} 3");
+    admin.ok("CONFIG SET maxmemory-samples 7");
     let new = cluster.grow("");
     admin.is("DBSIZE", "3");
     cluster.begin_move(Cluster::slot("b"), 0, new);
@@ -34,6 +35,13 @@ fn a_node_that_imports_its_first_slot_is_a_primary(kind: Kind) {
     cluster.nodes[new].call("DBSIZE").is("2");
     admin.ok("FLUSHALL");
     cluster.nodes[new].call("DBSIZE").is("0");
+
+    // It has only the settings that were made since it came.
+    let samples = |node: usize| cluster.nodes[node].call("CONFIG GET maxmemory-samples");
+    samples(0).is("[maxmemory-samples 7]");
+    samples(new).is("[maxmemory-samples 5]");
+    admin.ok("CONFIG SET maxmemory-samples 8");
+    samples(new).is("[maxmemory-samples 8]");
 
     cluster.nodes[new].kill();
     assert!(admin.call("FLUSHALL").is_error());
@@ -105,6 +113,7 @@ fn the_others_serve_while_the_first_primary_is_down() {
     });
     assert!(client.call("GET {b}").is_error());
     assert!(client.call("FLUSHALL").is_error());
+    client.is("MGET {a} {c}", "[nil nil]");
     assert!(client.call("KEYS *").is_error());
     client.eventually_is(["SCRIPT", "EXISTS", &sha1], "[1]");
 

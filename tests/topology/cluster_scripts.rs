@@ -48,6 +48,7 @@ fn a_script_that_has_run_on_one_node_runs_on_all(kind: Kind) {
         .transaction(&[&write, &script, &script])
         .is("[OK 11 12]");
     tenant.pipeline(&[(&eval("b", first), "2"), (&evalsha("b", third), "1")]);
+    assert_ne!(cluster.nodes[2].calls("eval"), 0);
     let queued = [
         &*evalsha("b", first),
         &eval("c", first),

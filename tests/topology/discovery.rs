@@ -327,6 +327,16 @@ fn a_cluster_is_one_node_at_the_announced_address() {
         "SENTINEL GET-MASTER-ADDR-BY-NAME main",
         "[proxy.example 7000]",
     );
+
+    let unnamed = with_sentinel_listener(builder().flag("listen", "127.0.0.1:0")).start();
+    Client::connect(&unnamed.listeners[1]).is(
+        "SENTINEL GET-MASTER-ADDR-BY-NAME mymaster",
+        "[proxy.example 7000]",
+    );
+    unnamed.client().pipeline(&[
+        ("SENTINEL MASTERS", "-ERR unknown command"),
+        ("MSET {a} 1 {b} 2", "OK"),
+    ]);
 }
 
 #[test]

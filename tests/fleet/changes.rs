@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::support::*;
-use crate::{Fleet, SEED, append_edit, revision, standing, stored, users_of};
+use crate::{Fleet, SEED, append_edit, http_get, revision, standing, stored, users_of};
 
 on_every_upstream!(a_change_is_stored_before_its_ok_and_reaches_every_proxy);
 
@@ -88,6 +88,70 @@ fn a_user_made_anew_loses_its_connections_on_a_proxy_that_reads_the_whole_policy
     ann.is_closed();
     bystander.is("PING", "PONG");
     absent.login("ann", "secret").is("GET a", "nil");
+}
+
+const ANN_ANEW: &str = "ACL SETUSER ann on >other ~b +get";
+
+/// A connection of `ann` to a proxy that has slept through `changes`, and reads them at once.
+fn connection_after(
+    format: &str,
+    changes: impl FnOnce(&Proxy, &Server),
+) -> (Client, Fleet, Server) {
+    let store = Server::start(Kind::Valkey91);
+    let mut fleet = Fleet::behind(&[], &store, SEED);
+    let member = || fleet.member().flag("policy-store-format", format);
+    fleet.proxies = in_parallel(2, |_| member().policy(SEED).start());
+    let absent = &fleet.proxies[0];
+    let ann = absent.login("ann", "secret");
+    absent.signal(Signal::STOP);
+    eventually("all its threads have stopped", || {
+        let mut threads = fs::read_dir(format!("/proc/{}/task", absent.pid())).unwrap();
+        threads.all(|thread| {
+            let stat = fs::read_to_string(thread.unwrap().path().join("stat"));
+            stat.is_ok_and(|stat| stat.contains(") T "))
+        })
+    });
+    changes(&fleet.proxies[1], &store);
+    absent.signal(Signal::CONT);
+    fleet.wait_until_agreed();
+    (ann, fleet, store)
+}
+
+fn make_ann_anew(proxy: &Proxy, _: &Server) {
+    (proxy.client()).pipeline(&[("ACL DELUSER ann", "1"), (ANN_ANEW, "OK")]);
+}
+
+#[track_caller]
+fn has_the_new_rights(ann: &mut Client) {
+    ann.pipeline(&[("GET a", "-NOPERM"), ("GET b", "nil")]);
+}
+
+#[test]
+fn a_user_made_anew_during_a_pause_keeps_its_connections_in_format_1_and_not_in_2() {
+    has_the_new_rights(&mut connection_after("1", make_ann_anew).0);
+    connection_after("2", make_ann_anew).0.is_closed();
+}
+
+#[test]
+fn a_user_made_anew_keeps_its_connections_on_a_proxy_that_is_far_behind() {
+    let changes = |proxy: &Proxy, store: &Server| {
+        make_ann_anew(proxy, store);
+        let (mut admin, value) = (proxy.client(), "v".repeat(40_000));
+        (0..25).for_each(|n| admin.ok(format!("ACL SETUSER bob attr.a={n}{value}")));
+        eventually("the store has forgotten the deletion", || {
+            !stored(store).contains("deluser")
+        });
+    };
+    has_the_new_rights(&mut connection_after("2", changes).0);
+}
+
+#[test]
+fn a_user_made_anew_during_a_pause_keeps_its_connections_if_a_whole_policy_removed_it() {
+    let changes = |proxy: &Proxy, _: &Server| {
+        proxy.write_policy(OPEN);
+        (proxy.client()).pipeline(&[("ACL LOAD", "OK"), (ANN_ANEW, "OK")]);
+    };
+    has_the_new_rights(&mut connection_after("2", changes).0);
 }
 
 #[test]
@@ -363,4 +427,29 @@ fn a_rule_is_cited_by_its_line_in_the_stored_text() {
     proxy.client().ok("ACL SETUSER abe");
     proxy.login("ann", "secret").fails("GET a", "NOPERM");
     proxy.wait_for_log("policy-store:4 deny user=ann");
+}
+
+#[test]
+fn proxies_that_began_with_different_snapshots_differ_in_lines_and_in_the_order_of_users() {
+    let store = Server::start(Kind::Valkey91);
+    let mut fleet = Fleet::behind(&[], &store, SEED);
+    let policy = format!("{SEED}user eve\ndeny user=ann to get\n");
+    fleet.proxies.push(fleet.member().policy(policy).start());
+    let mut admin = fleet.proxies[0].client();
+    admin.is("ACL DELUSER eve", "1");
+    admin.ok(format!("ACL SETUSER zed ~{}", "k".repeat(70_000)));
+    eventually("there is a new snapshot", || {
+        stored(&store).contains("\nuser zed ")
+    });
+    admin.ok("ACL SETUSER bob");
+    fleet.proxies.push(fleet.member().start());
+    fleet.wait_until_agreed();
+
+    for (proxy, (line, is_bob_first)) in fleet.proxies.iter().zip([(5, true), (4, false)]) {
+        proxy.login("ann", "secret").fails("GET a", "NOPERM");
+        proxy.wait_for_log(&format!("policy-store:{line} deny user=ann"));
+        let draft = http_get(proxy, "/api/policy").1;
+        let [bob, zed] = ["user bob ", "user zed "].map(|user| draft.find(user).unwrap());
+        assert_eq!(bob < zed, is_bob_first);
+    }
 }

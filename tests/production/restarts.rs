@@ -1,8 +1,8 @@
 //! A restart refuses no connection: with `--reuse-port`, and with inherited sockets.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::io::{ErrorKind, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
+use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use crate::support::*;
@@ -167,6 +168,42 @@ fn the_old_process_serves_its_queue_and_those_who_have_not_spoken_yet() {
     (0..4).for_each(|kind| site.connect(kind)());
 }
 
+/// Stops one of two processes while handshakes are unfinished, and gives each client's `PING`.
+fn stop_during_slow_handshakes(site: &Site) -> Vec<Result<(), ErrorKind>> {
+    let [mut old, _new] = [(); 2].map(|()| start(site.beside()));
+    let address: SocketAddr = site.plain.address().parse().unwrap();
+    let clients = [(); 24].map(|()| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        // Linux then sends the handshake's last packet 200 ms late, as if from far away.
+        socket.set_tcp_quickack(false).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.connect(&address.into()).unwrap();
+        socket
+    });
+    stop(&mut old);
+    let ping = |mut client: Socket| {
+        let sent = client.write_all(b"PING\r\n");
+        (sent.and_then(|()| client.read_exact(&mut [0; 7]))).map_err(|error| error.kind())
+    };
+    clients.map(ping).into()
+}
+
+/// The setting needs root, so this holds whichever half of the claim the machine is set to.
+#[test]
+fn a_slow_handshake_is_reset_unless_the_kernel_moves_it() {
+    let setting = fs::read_to_string("/proc/sys/net/ipv4/tcp_migrate_req");
+    let is_moved = setting.is_ok_and(|value| value.trim() == "1");
+    let site = Site::new();
+    // On a busy machine the handshakes can finish before the old process stops.
+    eventually("it stops before they finish", || {
+        let outcomes = stop_during_slow_handshakes(&site);
+        match is_moved {
+            true => outcomes.iter().all(Result::is_ok),
+            false => outcomes.contains(&Err(ErrorKind::ConnectionReset)),
+        }
+    });
+}
+
 #[test]
 fn a_start_that_fails_leaves_the_old_process_its_addresses() {
     let site = Site::new();
@@ -198,7 +235,7 @@ fn processes_that_stay_share_the_port_as_before() {
 }
 
 /// Holds sockets as systemd does.
-struct Launcher(Vec<socket2::Socket>);
+struct Launcher(Vec<Socket>);
 
 impl Launcher {
     /// Passes the sockets from descriptor 3 on. They travel as messages on the standard input,
@@ -230,7 +267,7 @@ impl Launcher {
     }
 }
 
-fn listening(port: &Port) -> socket2::Socket {
+fn listening(port: &Port) -> Socket {
     TcpListener::bind(port.address()).unwrap().into()
 }
 
@@ -303,8 +340,8 @@ fn an_inherited_socket_that_is_in_doubt_stops_the_start() {
 #[test]
 fn a_socket_for_both_families_is_either_wildcard_and_other_addresses_are_bound() {
     let (site, other) = (Site::new(), Port::reserve());
-    let socket = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::STREAM, None).unwrap();
-    let any = std::net::SocketAddr::from(([0_u16; 8], site.plain.number));
+    let socket = Socket::new(Domain::IPV6, Type::STREAM, None).unwrap();
+    let any = SocketAddr::from(([0_u16; 8], site.plain.number));
     socket.set_only_v6(false).unwrap();
     socket.set_reuse_address(true).unwrap();
     socket.bind(&any.into()).unwrap();

@@ -295,6 +295,13 @@ provide_nss_wrapper() {
     install -m 755 "$debian/usr/lib/$(uname -m)-linux-gnu/libnss_wrapper.so" "$RESPGATE_TOOLS"
 }
 
+# It gives one process clocks of its own.
+provide_faketime() {
+    [[ ! -e $RESPGATE_TOOLS/libfaketime.so ]] || return 0
+    unpack libfaketime
+    install -m 755 "$debian/usr/lib/$(uname -m)-linux-gnu/faketime/libfaketimeMT.so.1" "$RESPGATE_TOOLS/libfaketime.so"
+}
+
 # The client libraries and frameworks that tests/programs pins. A copy of each list marks what is in place.
 provide_client_libraries() {
     local pins=$repository/tests/programs

@@ -124,6 +124,28 @@ async function plots() {
   await row("reports").getByText("idle").waitFor();
   assert.deepEqual(await heights("mailer"), [20, 12, 0]);
   assert.deepEqual(await heights("tenant=shop"), [20, 12, 12]);
+  for (const colorScheme of ["dark", "light"]) {
+    await page.emulateMedia({ colorScheme });
+    assert.deepEqual(await bars("mailer"), ["up other", "down amber"]);
+    // The red bars are drawn over the amber ones.
+    assert.deepEqual(await bars("tenant=shop"), ["up other", "down amber", "down red"]);
+  }
+}
+
+/** The direction and colour of each kind of bar. In one go, since the rows are replaced. */
+function bars(user) {
+  return page.evaluate((user) => {
+    const row = [...document.querySelectorAll("tr")].find((one) => one.textContent.includes(user));
+    const axis = row.querySelector(".axis").getBBox().y;
+    const drawn = [...row.querySelectorAll("path")].filter((path) => path.getBBox().height);
+    return drawn.map((path) => {
+      const [red, green, blue] = getComputedStyle(path).fill.match(/\d+/g).map(Number);
+      const hue = (Math.atan2(Math.sqrt(3) * (green - blue), 2 * red - green - blue) * 180) / Math.PI;
+      const warm = Math.abs(hue) < 15 ? "red" : hue > 30 && hue < 50 ? "amber" : undefined;
+      const colour = (red - blue > 50 && warm) || "other";
+      return `${path.getBBox().y < axis ? "up" : "down"} ${colour}`;
+    });
+  }, user);
 }
 
 async function namespaces() {
@@ -193,11 +215,16 @@ async function editing(root, shop) {
   );
   await picture("policy-error");
 
+  const lockOut = page.getByText("you can no longer edit the policy here");
+  await editor.fill(`${text}deny user=root to acl|save\n`);
+  await lockOut.waitFor();
+
   await editor.fill(text.replace("to write", "to delete"));
   await open("Users");
   await see("Who may do what, and");
   await open("Policy");
   await page.locator(".added", { hasText: "to delete" }).waitFor();
+  assert.equal(await lockOut.count(), 0);
   await picture("policy");
   await apply.click();
   await see("Applied, and saved");

@@ -7,11 +7,15 @@ mod access;
 mod api;
 mod editor;
 mod limits;
+mod local;
 mod metrics;
 mod monitoring;
 mod namespaces;
 mod refusals;
 mod web;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use support::*;
 use web::Web;
@@ -70,7 +74,13 @@ fn the_console_works_in_a_browser() {
     let mut browser = node("tests/console/browser.cjs");
     browser.arg(tool("bin/chromium"));
     browser.args([&site.proxy.http_address(), site.proxy.address()]);
-    run(browser.arg(site.proxy.policy_path())).success();
+    let mut browser = Process::spawn(browser.arg(site.proxy.policy_path()));
+    // Each step has its own limit. On a busy machine, all of them take longer than `wait` allows.
+    let began = Instant::now();
+    while browser.is_running() && began.elapsed() < 6 * PATIENCE {
+        sleep(Duration::from_millis(50));
+    }
+    browser.wait().success();
 }
 
 #[test]
@@ -81,4 +91,12 @@ fn the_console_shows_whether_the_proxy_is_in_step() {
     let mut browser = node("tests/console/fleet.cjs");
     browser.arg(tool("bin/chromium"));
     run(browser.args([site.proxy.http_address(), store.address(), digest])).success();
+}
+
+#[test]
+fn pages_keep_calling_only_while_they_are_in_sight() {
+    let site = Site::start();
+    let mut browser = node("tests/console/hidden.cjs");
+    browser.arg(tool("bin/chromium"));
+    run(browser.arg(site.proxy.http_address())).success();
 }

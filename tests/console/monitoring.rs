@@ -73,6 +73,80 @@ fn the_manual_gives_each_alerts_severity_and_time() {
     }
 }
 
+#[test]
+fn the_manual_gives_each_alerts_threshold() {
+    let manual = fs::read_to_string(repository("docs/observability.md")).unwrap();
+    let rules = read("alerts.yml");
+    // The manual's words, and how many of their unit make one of the rule's.
+    let units = [
+        (r"over (\d+) upstream connections a minute", 60.0),
+        (r"over (\d+) ms", 1000.0),
+        (r"over (\d+) login a second", 1.0),
+        (r"over (\d+)%", 100.0),
+        (r"over (\d+) s old", 1.0),
+    ];
+    let numbers = |pattern, text: &str, unit: f64| {
+        let number = |text: String| text.parse::<f64>().unwrap() / unit;
+        Vec::from_iter(captures(pattern, text).into_iter().map(number))
+    };
+    let mut thresholds = 0;
+    for rule in rules.split("- alert: ").skip(1) {
+        let start = format!("| `{}` | ", rule.lines().next().unwrap());
+        let row = manual.lines().find(|line| line.starts_with(&start));
+        let row = row.unwrap().replace("over one ", "over 1 ");
+        let said = units.map(|(words, unit)| numbers(words, &row, unit));
+        let mut set = numbers(r"> ([\d.]+)", rule, 1.0);
+        set.retain(|threshold| *threshold != 0.0);
+        assert_eq!(said.concat(), set, "{start}");
+        thresholds += set.len();
+        let percentile = numbers(r"(\d+)th percentile", &row, 100.0);
+        assert_eq!(percentile, numbers(r"quantile\(([\d.]+)", rule, 1.0));
+        for (words, range) in [("last hour", "[1h]"), ("last day", "[1d]")] {
+            assert_eq!(row.contains(words), rule.contains(range), "{start}");
+        }
+    }
+    assert_eq!(thresholds, units.len());
+}
+
+#[test]
+fn the_dashboard_shows_the_ten_busiest_and_most_denied_users() {
+    let dashboard: Value = serde_json::from_str(&read("dashboard.json")).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap();
+    let cases = [("Requests", "requests"), ("Denied", "denied")].map(|(title, counter)| {
+        let targets = panels.iter().filter(|panel| panel["title"] == title);
+        let mut targets = targets.map(|panel| &panel["targets"][0]);
+        let by_user = targets.find(|target| target["legendFormat"] == "{{user}}");
+        let series = (1..=12).map(|n| {
+            let labels = format!(r#"job="respgate", instance="a", user="u{n}""#);
+            let name = format!("respgate_{counter}_total{{{labels}}}");
+            json!({"series": name, "values": format!("0+{}x5", 60 * n)})
+        });
+        let top = (3..=12).map(|n| json!({"labels": format!(r#"{{user="u{n}"}}"#), "value": n}));
+        json!({
+            "interval": "1m",
+            "input_series": Vec::from_iter(series),
+            "promql_expr_test": [{
+                "expr": format!("round({})", filled(&by_user.unwrap()["expr"], "4m")),
+                "eval_time": "5m",
+                "exp_samples": Vec::from_iter(top),
+            }],
+        })
+    });
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, json!({"tests": cases}).to_string()).unwrap();
+    let mut command = Command::new(tool("bin/promtool"));
+    run(command.args(["test", "rules"]).arg(file.path())).success();
+}
+
+/// A query of the dashboard, as Grafana fills it in when all values are chosen.
+fn filled(query: &Value, interval: &str) -> String {
+    let query = query.as_str().unwrap().replace("$job", "respgate");
+    let query = query.replace("$__rate_interval", interval);
+    let query = query.replace("$instance", ".*").replace("$user", ".*");
+    assert!(!query.contains('$'), "{query}");
+    query
+}
+
 struct Prometheus {
     _process: Process,
     port: Port,
@@ -148,14 +222,7 @@ impl Prometheus {
 
 fn check_the_dashboard(prometheus: &Prometheus) {
     let dashboard: Value = serde_json::from_str(&read("dashboard.json")).unwrap();
-    // As Grafana fills them in when all values are chosen.
-    let filled = |query: &Value| {
-        let query = query.as_str().unwrap().replace("$__rate_interval", "1m");
-        let query = query.replace("$job", "respgate");
-        let query = query.replace("$instance", ".*").replace("$user", ".*");
-        assert!(!query.contains('$'), "{query}");
-        query
-    };
+    let filled = |query| filled(query, "1m");
     let variables = dashboard["templating"]["list"].as_array().unwrap();
     for variable in variables.iter().filter(|one| one["type"] == "query") {
         let query = filled(&variable["query"]);

@@ -16,13 +16,14 @@ pub(super) struct Claim {
 /// Each Sentinel's latest claim, or why it has none.
 pub(super) type Claims = Vec<Result<Claim, String>>;
 
-/// The claim with the highest epoch. Among equals, `current` stays.
+/// The claim with the highest epoch. Among equals, `current` stays, or else most Sentinels' counts.
 pub(super) fn newest<'a>(
-    claims: impl Iterator<Item = &'a Claim>,
+    claims: impl Iterator<Item = &'a Claim> + Clone,
     current: Option<&Address>,
 ) -> Option<Claim> {
-    let rank = |claim: &&Claim| (claim.epoch, Some(&claim.address) == current);
-    claims.max_by_key(rank).cloned()
+    let votes = |claim: &Claim| claims.clone().filter(|other| *other == claim).count();
+    let rank = |claim: &&Claim| (claim.epoch, Some(&claim.address) == current, votes(claim));
+    claims.clone().max_by_key(rank).cloned()
 }
 
 /// For each Sentinel that has ever answered: its last claim, and whether it has gone back.
@@ -75,6 +76,14 @@ mod tests {
             history.note(&claims);
         }
         history.fresh_start(&claims, None)
+    }
+
+    #[test]
+    fn among_equal_epochs_the_primary_in_use_stays_or_else_most_decide() {
+        let claims = [claim(1, 0), claim(1, 0), claim(2, 0)];
+        assert_eq!(newest(claims.iter(), None), Some(claim(1, 0)));
+        let in_use = Some(&claims[2].address);
+        assert_eq!(newest(claims.iter(), in_use), Some(claim(2, 0)));
     }
 
     #[test]

@@ -6,7 +6,7 @@
 use super::key_spec::{Extent, KeySpec};
 use super::layout::ArgumentLayout;
 use super::row::Row;
-use super::{Access, Flags, Traits};
+use super::{Access, Flags, Traits, traits};
 
 /// What the upstream says of a command's forms.
 #[derive(Clone, Copy)]
@@ -23,40 +23,47 @@ pub(super) struct Listed {
 /// No reply to `EXEC` would follow these, though servers before 7.0 queue them.
 const NEVER_QUEUED: [&str; 3] = ["psync", "shutdown", "sync"];
 
+/// `elsewhere` are the rows of a Cluster's other releases, any of which a request may reach.
 pub(super) fn revise(
     known: &Row,
     theirs: &Row,
+    elsewhere: &[Row],
     is_new_category: impl Fn(&str) -> bool,
 ) -> (Row, Listed) {
     let mut row = known.clone();
-    let mut listed = Listed {
-        arity: theirs.arity,
-        is_detailed: theirs.is_detailed,
-        hides_keys: false,
-        oversights: Traits::empty(),
-    };
     if !NEVER_QUEUED.contains(&known.name.as_str()) {
         (row.flags).set(Flags::NO_MULTI, theirs.flags.contains(Flags::NO_MULTI));
     }
-    if !theirs.is_detailed {
-        return (row, listed);
+    let (all, mut hides_keys) = (std::iter::once(theirs).chain(elsewhere), false);
+    for theirs in all.clone().filter(|theirs| theirs.is_detailed) {
+        row.flags |= theirs.flags & (Flags::WRITE | Flags::ADMIN | Flags::BLOCKING);
+        if row.flags.contains(Flags::WRITE) {
+            row.flags -= Flags::READONLY;
+        }
+        let categories = theirs.categories.iter();
+        (row.categories).extend(categories.filter(|name| is_new_category(name)).cloned());
+        if let Some(specs) = &mut row.key_specs
+            && !ArgumentLayout::for_command(&known.name, specs).knows_every_option()
+        {
+            let theirs = theirs.key_specs.as_deref();
+            hides_keys |= theirs.and_then(|theirs| merge(specs, theirs)).is_none();
+        }
     }
-    row.flags |= theirs.flags & (Flags::WRITE | Flags::ADMIN | Flags::BLOCKING);
-    if row.flags.contains(Flags::WRITE) {
-        row.flags -= Flags::READONLY;
-    }
-    let categories = theirs.categories.iter();
-    (row.categories).extend(categories.filter(|name| is_new_category(name)).cloned());
-    if let Some(specs) = &mut row.key_specs
-        && !ArgumentLayout::for_command(&known.name, specs).knows_every_option()
-    {
-        let theirs = theirs.key_specs.as_deref();
-        listed.hides_keys = theirs.and_then(|theirs| merge(specs, theirs)).is_none();
-    }
-    if let (Some(specs), Some(theirs)) = (&row.key_specs, &theirs.key_specs) {
-        listed.oversights = specs.iter().map(|spec| oversight(spec, theirs)).collect();
-    }
+    let listed = Listed {
+        arity: theirs.arity,
+        is_detailed: theirs.is_detailed,
+        hides_keys,
+        oversights: all.map(|theirs| oversights(&row, theirs)).collect(),
+    };
     (row, listed)
+}
+
+fn oversights(row: &Row, theirs: &Row) -> Traits {
+    match (&row.key_specs, &theirs.key_specs) {
+        _ if !theirs.is_detailed => traits::suspected(&row.name),
+        (Some(specs), Some(theirs)) => specs.iter().map(|spec| oversight(spec, theirs)).collect(),
+        _ => Traits::empty(),
+    }
 }
 
 fn oversight(spec: &KeySpec, theirs: &[KeySpec]) -> Traits {

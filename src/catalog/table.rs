@@ -1,5 +1,6 @@
 //! The table itself: building it, extending it, and finding a request's command in it.
 
+use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::{Arc, LazyLock};
 
@@ -77,6 +78,13 @@ impl Catalog {
     /// The table for a server whose RESP2 answer to `COMMAND` is `reply`. No id changes. A command
     /// of the reference is revised by the server's row, and any other is what that row says.
     pub fn extended(&self, reply: &Json) -> Self {
+        self.extended_among(reply, &[])
+    }
+
+    /// The same for a Cluster's node, among nodes of other releases that have answered `others`,
+    /// or null if they refused. Those add caution, and no command.
+    pub fn extended_among(&self, reply: &Json, others: &[&Json]) -> Self {
+        let others: Vec<_> = others.iter().copied().map(rows_by_name).collect();
         let mut catalog = self.clone();
         for command in catalog.commands.iter_mut().skip(REFERENCE.len()) {
             command.is_offered = false;
@@ -95,7 +103,14 @@ impl Catalog {
                 }));
             }
             for row in std::iter::once(row).chain(parts) {
-                catalog.adopt(row);
+                let elsewhere = others.iter().filter_map(|rows| counterpart(&row, rows));
+                let (elsewhere, name): (Vec<_>, _) = (elsewhere.collect(), row.name.clone());
+                catalog.adopt(row, &elsewhere);
+                if elsewhere.len() < others.len()
+                    && let Some(id) = catalog.find(name.as_bytes()).map(|command| command.id)
+                {
+                    catalog.commands[id.index()].traits |= Traits::LACKING_ON_A_NODE;
+                }
             }
         }
         catalog.for_lua = catalog.write_for_lua();
@@ -206,13 +221,17 @@ impl Catalog {
             .find(|sub| sub.name.as_bytes()[parent.name.len() + 1..].eq_ignore_ascii_case(name))
     }
 
-    fn adopt(&mut self, theirs: Row) {
+    fn adopt(&mut self, theirs: Row, elsewhere: &[Row]) {
         let id = self.find(theirs.name.as_bytes()).map(|known| known.id);
-        match id.and_then(|id| REFERENCE.get(id.index())) {
+        let is_disputed = elsewhere
+            .iter()
+            .any(|row| row.key_specs != theirs.key_specs);
+        let known = id.and_then(|id| REFERENCE.get(id.index()));
+        match known.or(is_disputed.then_some(&theirs)) {
             None => self.put(theirs, None),
             Some(known) => {
                 let is_new = |name: &str| !CATEGORIES.split(' ').any(|old| old == name);
-                let (row, listed) = revise(known, &theirs, is_new);
+                let (row, listed) = revise(known, &theirs, elsewhere, is_new);
                 self.put(row, Some(listed));
             }
         }
@@ -266,6 +285,23 @@ fn rows_in(table: &str) -> Vec<Row> {
     items(&table).iter().filter_map(Row::read).collect()
 }
 
+fn rows_by_name(reply: &Json) -> HashMap<String, Row> {
+    let parts = items(reply).iter().flat_map(subcommands);
+    let rows = items(reply).iter().chain(parts).filter_map(Row::read);
+    rows.map(|row| (row.name.clone(), row)).collect()
+}
+
+/// Another release's row for the same command, if it has the command or does not say.
+fn counterpart(row: &Row, rows: &HashMap<String, Row>) -> Option<Row> {
+    let family = (row.name.split_once('|')).and_then(|(family, _)| rows.get(family));
+    let does_not_say = rows.is_empty() || family.is_some_and(|family| !family.is_detailed);
+    let vague = || Row {
+        is_detailed: false,
+        ..row.clone()
+    };
+    (rows.get(&row.name).cloned()).or_else(|| does_not_say.then(vague))
+}
+
 fn compile(
     row: Row,
     listed: Option<Listed>,
@@ -284,10 +320,7 @@ fn compile(
     let works_on_data = row.categories.iter().any(is_data) || row.flags.contains(Flags::MODULE);
     let verb = verb::classify(&row.name, row.flags, reach);
     let mut traits = traits::of(&row.name);
-    traits |= match listed {
-        Some(listed) if listed.is_detailed => listed.oversights,
-        _ => traits::suspected(&row.name),
-    };
+    traits |= listed.map_or(traits::suspected(&row.name), |listed| listed.oversights);
     // Modules word their own errors. Vector sets, and those that share links, do it with care.
     let is_foreign = row.flags.contains(Flags::MODULE)
         && verb != Verb::Relay(Relay::Stateless)

@@ -155,6 +155,42 @@ fn an_upstream_makes_a_known_command_only_more_demanding() {
 }
 
 #[test]
+fn a_clusters_other_releases_add_caution_and_no_command() {
+    let home = json!([
+        detailed("get", -2, &[], &[(1, 0, "access")]),
+        detailed("novel", -2, &[], &[(1, 0, "access")]),
+    ]);
+    let other = json!([
+        detailed("get", -2, &[], &[(1, -1, "access")]),
+        detailed("novel", -2, &[], &[(1, 0, "access"), (2, 0, "delete")]),
+        detailed("newest", 2, &[], &[(1, 0, "access")]),
+    ]);
+    let catalog = Catalog::built_in().extended_among(&home, &[&other]);
+    assert_eq!(touched(&catalog, "get a b").unwrap(), "a:r b:r");
+    assert_eq!(touched(&catalog, "novel a b").unwrap(), "a:r b:d");
+    assert!(catalog.find(b"newest").is_none());
+}
+
+#[test]
+fn what_any_release_of_a_cluster_overlooks_counts() {
+    let honest = |name| {
+        let mut row = detailed(name, -2, &["write"], &[(1, 0, "access")]);
+        row[8][0][1] = json!(["access", "update", "delete"]);
+        json!([row])
+    };
+    let hides_access = |name: &'static str, others: &[&serde_json::Value]| {
+        let catalog = Catalog::built_in().extended_among(&honest(name), others);
+        let command = catalog.find(name.as_bytes()).unwrap();
+        command.has(Traits::HIDES_ACCESS)
+    };
+    let lax = json!([detailed("getex", -2, &["write"], &[(1, 0, "access")])]);
+    assert!(!hides_access("getex", &[&honest("getex")]));
+    assert!(hides_access("getex", &[&honest("getex"), &lax]));
+    assert!(!hides_access("hgetex", &[&lax]));
+    assert!(hides_access("hgetex", &[&json!(null)]));
+}
+
+#[test]
 fn a_revision_ends_when_the_upstream_is_replaced_by_an_older_one() {
     let table = |arity| json!([detailed("move", arity, &["write"], &[(1, 0, "update")])]);
     let newer = Catalog::built_in().extended(&table(-3));

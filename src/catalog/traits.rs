@@ -3,7 +3,7 @@
 bitflags::bitflags! {
     /// What sets a command apart from the others with its flags.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Traits: u16 {
+    pub struct Traits: u32 {
         const PUBLISHES = 1;
         /// It reaches replicas though it is no write, so `CLIENT PAUSE WRITE` holds it.
         const REPLICATES = 1 << 1;
@@ -35,6 +35,8 @@ bitflags::bitflags! {
         const FOLLOWS_PATTERNS = 1 << 14;
         /// It compiles a script, and is not meant to run it.
         const LOADS_A_SCRIPT = 1 << 15;
+        /// A Cluster's node of another release would refuse a mirror user that names it.
+        const LACKING_ON_A_NODE = 1 << 16;
     }
 }
 

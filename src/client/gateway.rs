@@ -49,6 +49,10 @@ impl UpstreamFacts {
     pub fn is_replica(&self) -> bool {
         self.role == "replica"
     }
+
+    pub fn release(&self) -> String {
+        format!("{} {}", self.server, self.version)
+    }
 }
 
 /// What the upstream's layout lets a client do. Each error is the reply where it does not.

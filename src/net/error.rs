@@ -43,6 +43,12 @@ impl NetError {
             if cause.kind() == io::ErrorKind::TimedOut)
     }
 
+    /// Whether it is an error reply that asking again later would not change.
+    pub fn is_lasting_refusal(&self) -> bool {
+        let passing = ["BUSY", "LOADING", "MASTERDOWN"];
+        matches!(self, Self::Refused(error) if !passing.iter().any(|code| error.starts_with(code)))
+    }
+
     /// Whether something listens, but has ended a new connection, as a server at `maxclients`
     /// does. Its words may be lost to a reset, or to TLS.
     pub fn is_turned_away(&self) -> bool {

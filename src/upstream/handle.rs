@@ -15,6 +15,7 @@ use crate::audit::Audit;
 use crate::client::Abilities;
 use crate::net::{Dialer, Layout, NetError, Role, Stream, Target};
 use crate::upstream::discovery::follow::Looks;
+use crate::upstream::discovery::releases::Releases;
 use crate::upstream::discovery::topology::{Node, Topology};
 use crate::upstream::mirrors::Mirrors;
 use crate::upstream::mirrors::script_denials::SeenDenials;
@@ -85,6 +86,7 @@ pub struct Upstream {
     pub(super) wants_look: Notify,
     pub(super) wants_topology: Notify,
     pub(super) cluster_looks: Looks,
+    pub(super) releases: tokio::sync::Mutex<Releases>,
     /// For each node that cannot be reached: the backoff, and when it ends.
     backoffs: Mutex<HashMap<Node, (Duration, Instant)>>,
     /// Since when each node has counted as full.
@@ -112,6 +114,7 @@ impl Upstream {
             wants_look: Notify::new(),
             wants_topology: Notify::new(),
             cluster_looks: Looks::new(&options.target.dialer),
+            releases: Releases::new(&options.target.dialer).into(),
             backoffs: Mutex::default(),
             full_since: Mutex::default(),
             options,

@@ -17,6 +17,20 @@ fn a_script_cannot_expire_a_read_only_field_on_valkey_9_0() {
 
 #[test]
 #[ignore = "run by scripts/test-other-releases"]
+fn nor_on_a_clusters_one_node_with_valkey_9_0() {
+    let kinds = [Kind::Valkey91, Kind::Valkey91, Kind::Valkey90];
+    let cluster = Cluster::of(kinds.map(|kind| Cluster::node(kind, "")).into());
+    let proxy = Proxy::to(&cluster.url()).start();
+    let (key, old) = ("shared:{a}", &cluster.nodes[2]);
+    old.call(["HSET", key, "f", "v"]).is("1");
+    let script = "return redis.call('hgetex', ARGV[1], 'pxat', 1, 'fields', 1, 'f')";
+    let mut reader = proxy.user("reader", "%R~shared:* ~own:* +eval +hgetex");
+    reader.fails(["EVAL", script, "1", "own:{a}", key], "permissions");
+    old.call(["HGET", key, "f"]).is("v");
+}
+
+#[test]
+#[ignore = "run by scripts/test-other-releases"]
 fn the_new_commands_of_redis_8_8_are_checked_and_translated() {
     let (server, proxy) = stack(Kind::Redis88);
     let mut tenant = proxy.user("tenant", TENANT);

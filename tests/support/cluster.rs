@@ -22,7 +22,10 @@ impl Cluster {
     }
 
     pub fn with(kind: Kind, nodes: usize, config: &str) -> Cluster {
-        let nodes: Vec<_> = (0..nodes).map(|_| Cluster::node(kind, config)).collect();
+        Cluster::of((0..nodes).map(|_| Cluster::node(kind, config)).collect())
+    }
+
+    pub fn of(nodes: Vec<Server>) -> Cluster {
         for (index, node) in nodes.iter().enumerate() {
             let mut client = node.client();
             client.ok(format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));

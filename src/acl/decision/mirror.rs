@@ -147,6 +147,7 @@ impl MirrorDraft<'_> {
             false => &command.name,
         };
         command.subcommands.is_empty()
+            && !command.has(Traits::LACKING_ON_A_NODE)
             && (self.dialect.commands.contains(listed) || command.is_offered_vector_set())
     }
 
@@ -193,7 +194,7 @@ impl MirrorDraft<'_> {
             }
             // The upstream lets a request pass in which it finds no key.
             Reach::Named if command.may_omit_keys() => grant.allows_all_data(),
-            _ if command.has(Traits::HIDES_ACCESS) => !splits_access(grant),
+            _ if command.has(Traits::HIDES_ACCESS) && splits_access(grant) => false,
             _ if command.has(Traits::PUBLISHES) => {
                 self.has_channels() || grant.selector.all_channels
             }

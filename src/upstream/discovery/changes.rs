@@ -16,12 +16,14 @@ pub(super) fn report_survey(last: Option<&Survey>, new: &Survey, stats: &Stats) 
         }
         has_changed || last.is_none()
     };
-    let version = (&facts.server, &facts.version);
-    if is_new(
-        &|old| (&old.facts.server, &old.facts.version) != version,
-        Change::Version,
-    ) {
-        tracing::info!("the upstream is {} {}", facts.server, facts.version);
+    let release = facts.release();
+    if is_new(&|old| old.facts.release() != release, Change::Version) {
+        tracing::info!("the upstream is {release}");
+    }
+    match &new.other_releases[..] {
+        others if others == last.map_or(&[][..], |old| &old.other_releases) => {}
+        [] => tracing::info!("the Cluster's nodes all run {release}"),
+        others => tracing::info!("some of the Cluster's nodes run {}", others.join(", ")),
     }
     (stats.upstream_is_primary).store((!facts.is_replica()).into(), Relaxed);
     if is_new(&|old| old.facts.role != facts.role, Change::Role) {

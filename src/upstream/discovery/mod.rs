@@ -5,6 +5,7 @@ mod endpoint;
 pub(super) mod follow;
 mod members;
 mod plain_url;
+pub(super) mod releases;
 mod scout;
 mod supervisor;
 pub(super) mod survey;

@@ -116,7 +116,7 @@ impl Upstream {
             }
         };
         tokio::select! {
-            heard = self.wait_for_change(control, &survey.facts) => heard,
+            heard = self.wait_for_change(control, survey) => heard,
             () = moved => Ok(None),
         }
     }
@@ -125,8 +125,9 @@ impl Upstream {
     async fn wait_for_change(
         &self,
         control: &mut Control,
-        known: &UpstreamFacts,
+        survey: &Survey,
     ) -> Result<Option<UpstreamFacts>, NetError> {
+        let known = &survey.facts;
         let count: &[&[u8]] = &[b"COMMAND", b"COUNT"];
         let commands = ask(control, count).await?;
         for beat in 1_u64.. {
@@ -142,9 +143,12 @@ impl Upstream {
             };
             if facts != *known {
                 return Ok(Some(facts));
-            } else if beat % THOROUGH_EVERY == 0
-                && (ask(control, count).await? != commands
-                    || self.separation(control).await?.is_some() != self.shares_within_users())
+            }
+            let releases = self.other_releases(known).await;
+            if !releases.keys().eq(&survey.other_releases)
+                || (beat % THOROUGH_EVERY == 0
+                    && (ask(control, count).await? != commands
+                        || self.separation(control).await?.is_some() != self.shares_within_users()))
             {
                 break;
             } else if beat % THOROUGH_EVERY == 0 {

@@ -9,6 +9,7 @@ use serde_json::Value as Json;
 
 use super::changes::report_survey;
 use super::plain_url::refuse_cluster_node;
+use super::releases::Tables;
 use super::topology::{field, items};
 use crate::acl::MirrorDialect;
 use crate::catalog::Catalog;
@@ -24,6 +25,8 @@ const USUAL_DATABASES: u32 = 16;
 #[derive(Clone, PartialEq)]
 pub struct Survey {
     pub facts: UpstreamFacts,
+    /// What a Cluster's nodes run, where it is not the release of `facts`.
+    pub other_releases: Vec<String>,
     pub catalog: Arc<Catalog>,
     /// `Err` says why scripts cannot run as mirror users.
     pub mirrors: Result<Arc<MirrorDialect>, String>,
@@ -58,8 +61,10 @@ impl Upstream {
         facts.has_resp3 = has_resp3;
         refuse_cluster_node(control, &self.options.target.layout, &facts).await?;
         facts.databases = count_databases(control).await?;
-        let commands = ask(control, &[b"COMMAND"]).await?;
-        let catalog = known.extended(&commands.as_ref().map_or(Json::Null, to_json));
+        let (other_releases, others): (_, Vec<_>) =
+            self.other_releases(&facts).await.into_iter().unzip();
+        let others: Vec<_> = others.iter().map(Arc::as_ref).collect();
+        let catalog = known.extended_among(&commands(control).await?, &others);
         let mirrors = match self.options.uses_mirrors {
             true => self.mirror_dialect(control, &facts.version).await?,
             false => Err("--script-mirrors is off".into()),
@@ -79,10 +84,20 @@ impl Upstream {
         Ok(Survey {
             separation,
             facts,
+            other_releases,
             catalog: Arc::new(catalog),
             mirrors,
             has_open_lua,
         })
+    }
+
+    pub(super) async fn other_releases(&self, home: &UpstreamFacts) -> Tables {
+        if !self.is_cluster() {
+            return Tables::new();
+        }
+        let topology = self.topology.borrow().clone();
+        let mut releases = self.releases.lock().await;
+        releases.besides(&home.release(), &topology).await
     }
 
     /// An upstream that limits its clients' buffers closes a link for one user's large reply.
@@ -168,15 +183,16 @@ pub(in crate::upstream) async fn ask(
     control: &mut Control,
     args: &[&[u8]],
 ) -> Result<Result<OwnedFrame, String>, NetError> {
-    let passes = |error: &str| {
-        ["BUSY", "LOADING", "MASTERDOWN"]
-            .iter()
-            .any(|code| error.starts_with(code))
-    };
     match control.call(args).await {
-        Err(NetError::Refused(error)) if !passes(&error) => Ok(Err(error)),
+        Err(error) if error.is_lasting_refusal() => Ok(Err(error.to_string())),
         other => other.map(Ok),
     }
+}
+
+/// The reply to `COMMAND`, or null if it is refused.
+pub(super) async fn commands(control: &mut Control) -> Result<Json, NetError> {
+    let reply = ask(control, &[b"COMMAND"]).await?;
+    Ok(reply.as_ref().map_or(Json::Null, to_json))
 }
 
 /// All facts but `has_resp3` and `databases`, which take more questions.

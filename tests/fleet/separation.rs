@@ -128,6 +128,27 @@ fn the_log_says_when_the_two_cannot_be_told_apart() {
 }
 
 #[test]
+fn the_log_says_so_too_when_the_store_refuses_the_probe() {
+    let store = Server::with(
+        Kind::Valkey91,
+        &format!("user store on >pw ~{KEY}* &* +@all -info"),
+    );
+    let upstream = Server::start(Kind::Valkey91);
+    let url = format!("redis://store:pw@{}", store.address());
+    let proxy = member(&upstream.address(), &url).start();
+    proxy.wait_for_log("cannot tell whether the policy store is the upstream");
+}
+
+#[test]
+fn a_cluster_that_redirects_the_probe_is_no_cause_for_doubt() {
+    let store = Server::with(Kind::Valkey91, "user store on >pw ~* &* +@all -info");
+    let cluster = Cluster::start(Kind::Valkey91);
+    let url = format!("redis://store:pw@{}", store.address());
+    let proxy = member(&cluster.url(), &url).start();
+    assert!(!proxy.log().contains("cannot tell"), "{}", proxy.log());
+}
+
+#[test]
 fn a_cluster_node_is_refused_without_info() {
     let node = Server::with(
         Kind::Valkey91,

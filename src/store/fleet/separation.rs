@@ -80,7 +80,7 @@ impl Separation {
         for (node, theirs) in join_all(nodes.iter().map(ask)).await.into_iter().flatten() {
             let shared = match (&ours, &theirs) {
                 (Some(ours), Some(theirs)) => ours == theirs,
-                _ => self.shows_our_key(dialer, node, store).await == Some(true),
+                _ => self.probe(dialer, node, store).await,
             };
             if shared {
                 return Some(REPLICATED);
@@ -89,35 +89,47 @@ impl Separation {
         None
     }
 
-    /// For hosts without `INFO`: whether a short-lived key in the store appears upstream.
-    async fn shows_our_key(
-        &self,
-        dialer: &Dialer,
-        node: &Address,
-        store: &mut Control,
-    ) -> Option<bool> {
-        let mut upstream = dialer.connect(node).await.ok()?;
-        let key = format!("respgate:probe:{:016x}", getrandom::u64().ok()?);
-        let key = key.as_bytes();
-        store.call(&[b"SET", key, b"", b"PX", b"2000"]).await.ok()?;
-        let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
-        let found = match upstream.call(&[b"EXISTS", key]).await {
-            Err(NetError::Refused(_)) => upstream.call(&[b"GET", key]).await,
-            found => found,
-        };
-        let _ = store.call(&[b"DEL", key]).await;
-        if let Err(NetError::Refused(cause)) = &found {
+    /// For hosts without `INFO`. Where the servers refuse to tell, it warns once.
+    async fn probe(&self, dialer: &Dialer, node: &Address, store: &mut Control) -> bool {
+        let shown = shows_our_key(dialer, node, store).await;
+        if let Err(cause) = &shown
+            && cause.is_lasting_refusal()
+        {
             self.doubt.call_once(|| {
                 tracing::warn!(
                     "cannot tell whether the policy store is the upstream, so make sure that it is \
-                     not, or allow INFO on both; the upstream says: {cause}"
+                     not, or allow INFO on both; one of them says: {cause}"
                 );
             });
         }
-        Some(matches!(
-            found.ok()?,
+        shown.unwrap_or(false)
+    }
+}
+
+/// Whether a short-lived key in the store appears upstream.
+async fn shows_our_key(
+    dialer: &Dialer,
+    node: &Address,
+    store: &mut Control,
+) -> Result<bool, NetError> {
+    let mut upstream = dialer.connect(node).await?;
+    let random = getrandom::u64().map_err(|_| NetError::Invalid("no random number"))?;
+    let key = format!("respgate:probe:{random:016x}");
+    let key = key.as_bytes();
+    store.call(&[b"SET", key, b"", b"PX", b"2000"]).await?;
+    let _ = store.call(&[b"WAIT", b"16", b"50"]).await;
+    let found = match upstream.call(&[b"EXISTS", key]).await {
+        Err(NetError::Refused(_)) => upstream.call(&[b"GET", key]).await,
+        found => found,
+    };
+    let _ = store.call(&[b"DEL", key]).await;
+    match found {
+        // A Cluster's node is refused as a store anyway.
+        Err(NetError::Refused(error)) if error.starts_with("MOVED") => Ok(false),
+        found => Ok(matches!(
+            found?,
             OwnedFrame::Integer(1) | OwnedFrame::BulkString(_)
-        ))
+        )),
     }
 }
 

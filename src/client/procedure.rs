@@ -82,7 +82,7 @@ pub(super) struct Procedure {
     pub awaits_job: bool,
     /// An (un)subscription has failed, and the client has been told.
     pub has_failed: bool,
-    /// The client's rights have changed since it was permitted, so what it sets must be checked.
+    /// The client's rights have changed since it was permitted, so what it sends or sets must be checked.
     pub has_outdated_permit: bool,
     interruption: Option<Interruption>,
     /// Of a step that is over, kept for their memory.

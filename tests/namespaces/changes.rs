@@ -144,3 +144,20 @@ fn reset_into_the_default_users_namespace_takes_nothing_along() {
     server.client().eventually_is("PUBLISH shop:news v", "0");
     assert_eq!(keys_of(&server), ["default:k"]);
 }
+
+for_each!([its_command = "-@all", its_keys = "resetkeys ~tmp:*"]: a_flush_stops_when_it_loses);
+
+fn a_flush_stops_when_it_loses(rules: &str) {
+    let server = Server::start(Kind::Valkey91);
+    let endpoint = Endpoint::to(&server.address());
+    let proxy = Proxy::to(&endpoint.address).start();
+    let mut shop = tenant(&proxy, "shop");
+    server.client().ok("DEBUG POPULATE 5000 shop");
+    endpoint.hold_back(Some("UNLINK"));
+    shop.send("FLUSHDB");
+    eventually("it has begun", || endpoint.is_holding_one());
+    proxy.client().ok(format!("ACL SETUSER shop {rules}"));
+    endpoint.hold_back(None);
+    shop.read().fails("NOPERM");
+    assert_eq!(server.calls("unlink"), 1);
+}

@@ -15,6 +15,11 @@ struct Settings {
     accepted: usize,
     /// The connections up to this number pass nothing more, and are not closed.
     silenced: usize,
+    /// So do the connections on which a request has held this text, once `silences_marked`.
+    marker: Option<String>,
+    silences_marked: bool,
+    held_back: Option<String>,
+    has_held_one: bool,
     delay: Duration,
     request_delay: Duration,
     rewrites: Vec<(String, String)>,
@@ -61,6 +66,22 @@ impl Endpoint {
         settings.silenced = settings.accepted;
     }
 
+    /// Silences the connection on which `send` makes a request with `text`.
+    pub fn silence_connection_of(&self, text: &str, send: impl FnOnce()) {
+        self.settings.lock().unwrap().marker = Some(text.into());
+        send();
+        self.settings.lock().unwrap().silences_marked = true;
+    }
+
+    /// Requests with `text` wait until this is called again.
+    pub fn hold_back(&self, text: Option<&str>) {
+        self.settings.lock().unwrap().held_back = text.map(Into::into);
+    }
+
+    pub fn is_holding_one(&self) -> bool {
+        self.settings.lock().unwrap().has_held_one
+    }
+
     pub fn delay_new_connections(&self, delay: Duration) {
         self.settings.lock().unwrap().delay = delay;
     }
@@ -104,14 +125,23 @@ fn relay(client: TcpStream, settings: Arc<Mutex<Settings>>) {
     };
     let pump = |mut from: &TcpStream, mut to: &TcpStream, is_request: bool| {
         let _ = to.set_nodelay(true);
-        let mut buffer = vec![0; 1 << 16];
+        let (mut buffer, mut is_marked) = (vec![0; 1 << 16], false);
         while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let holds = |text: &Option<String>| {
+                is_request
+                    && (text.as_ref()).is_some_and(|text| buffer[..length].contains_str(text))
+            };
+            while holds(&settings.lock().unwrap().held_back) {
+                settings.lock().unwrap().has_held_one = true;
+                sleep(Duration::from_millis(5));
+            }
             let now = settings.lock().unwrap();
             let rewrites = now.rewrites.iter().filter(|_| is_request);
             let bytes = rewrites.fold(buffer[..length].to_vec(), |bytes, (from, to)| {
                 bytes.replace(from, to)
             });
-            let is_silent = number <= now.silenced;
+            is_marked |= holds(&now.marker);
+            let is_silent = number <= now.silenced || (is_marked && now.silences_marked);
             let delay = now.request_delay * u32::from(is_request);
             let cut = (now.pause_before.as_ref()).and_then(|text| bytes.find(text));
             drop(now);

@@ -245,10 +245,9 @@ impl Session {
         let Some(user) = self.login.principal().cloned() else {
             return;
         };
-        let (catalog, db) = (env.policy.catalog(), self.state.link.db);
         if !self
             .state
-            .is_allowed_for(&user, catalog, env.gateway.databases())
+            .is_allowed_for(&user, env.policy.catalog(), env.gateway.databases())
         {
             self.evict(env);
         }
@@ -256,16 +255,24 @@ impl Session {
         if !self.state.subscriptions.is_empty() {
             self.life.sleep_until(env.now);
         }
-        let waiting = self.procedure.as_ref().filter(|run| {
-            self.is_blocked() && matches!(run.interruption(), None | Some(Interrupt::HangUp))
-        });
-        if let Some((command, request)) = waiting.and_then(|run| run.running(catalog))
-            && let Err(denial) = user.decide(command, request.as_request(), db)
+        let is_left_to_wait = (self.procedure.as_ref())
+            .is_some_and(|run| matches!(run.interruption(), None | Some(Interrupt::HangUp)));
+        if self.is_blocked()
+            && is_left_to_wait
+            && let Some(error) = self.decide_again(env)
         {
-            let request = request.clone();
-            self.note_denial(&denial, (command, request.as_request(), db), env);
-            self.interrupt_with(Value::Error(denial.error()));
+            self.interrupt_with(error);
         }
+    }
+
+    /// The error for the running request, if its user may make it no longer.
+    pub(super) fn decide_again(&mut self, env: &Env<'_>) -> Option<Value> {
+        let (command, request) = self.procedure.as_ref()?.running(env.policy.catalog())?;
+        let (user, db) = (self.login.principal()?, self.state.link.db);
+        let denial = user.decide(command, request.as_request(), db).err()?;
+        let request = request.clone();
+        self.note_denial(&denial, (command, request.as_request(), db), env);
+        Some(Value::Error(denial.error()))
     }
 
     /// While the policy is stale, nothing goes on under rights that may be gone.

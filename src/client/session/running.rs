@@ -206,8 +206,28 @@ impl Session {
         self.state.keep_only_settings();
     }
 
+    /// A request that takes many rounds, or has had to wait, may have lost its right meanwhile.
+    #[cold]
+    fn refuse_unpermitted_calls(&mut self, env: &Env<'_>) {
+        let has_calls = |session: &Self| {
+            (session.procedure.as_ref()).is_some_and(|run| run.next_call().is_some())
+        };
+        if has_calls(self)
+            && self.replies.awaited() == 0
+            && let Some(error) = self.decide_again(env)
+        {
+            while has_calls(self) {
+                self.collect(error.encoded(self.state.link.protocol).into(), env);
+                self.procedure.iter_mut().for_each(|run| run.call_sent());
+            }
+        }
+    }
+
     /// Returns whether all are sent.
     fn send_calls(&mut self, env: &Env<'_>, upstream: &mut dyn Forwarder) -> bool {
+        if (self.procedure.as_ref()).is_some_and(|run| run.has_outdated_permit) {
+            self.refuse_unpermitted_calls(env);
+        }
         while let Some((call, way)) = self.procedure.as_ref().and_then(|run| run.next_call()) {
             let payload = Payload::One(call.as_call(env.policy.catalog()));
             let sent = match self.send(payload, way, call.mirror(), upstream) {

@@ -106,13 +106,17 @@ fn a_request_that_is_revoked_before_its_link_is_ready_is_never_sent() {
 /// A server that reads a push and the end of a waiter's input together pops the element for nobody.
 fn a_wait_that_is_ended_while_the_server_stalls_loses_no_element(config: &str) {
     let server = Server::with(Kind::Redis70, config);
-    let proxy = Proxy::to(&server.address()).start();
+    let proxy = Proxy::to(&server.address())
+        .flag("http", "127.0.0.1:0")
+        .start();
     let (mut worker, mut admin) = (proxy.user("worker", "~q +@all"), proxy.client());
     let mut producer = server.client();
     worker.ok("WATCH q");
     worker.send("BLPOP q 0");
     server.wait_for_blocked(1);
     producer.is("PING", "PONG");
+    // A proxy that has only just started has no connection yet to tell it of a stall.
+    proxy.wait_for_metric("upstream_shared_connections", 1.0);
     server.freeze();
     producer.send("RPUSH q job");
     admin.ok("ACL SETUSER worker -blpop");

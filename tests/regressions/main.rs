@@ -9,3 +9,4 @@ mod logins;
 mod own_connections;
 mod pushes;
 mod shared_connections;
+mod unblocking;

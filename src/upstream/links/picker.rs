@@ -190,6 +190,12 @@ impl LinkPicker<'_> {
         }
     }
 
+    /// Whether a `CLIENT UNBLOCK` for an earlier request is still on its way.
+    fn is_being_unblocked(&mut self) -> bool {
+        let mut own = self.route.own.iter();
+        own.any(|key| (self.pool.link(*key)).is_some_and(|link| link.unblocking.is_some()))
+    }
+
     fn each_own_link(&mut self, mut act: impl FnMut(&mut Pool, LinkKey)) {
         self.route.own.iter().for_each(|key| act(self.pool, *key));
     }
@@ -200,6 +206,8 @@ impl Forwarder for LinkPicker<'_> {
     fn send(&mut self, outgoing: Outgoing<'_>) -> Sent {
         if outgoing.lane != Lane::Own && self.pool.is_congested() {
             return Sent::Congested;
+        } else if outgoing.exchange.blocks() && self.is_being_unblocked() {
+            return Sent::Shortly;
         } else if self.pool.upstream.is_cluster() {
             let sent = self.send_to_cluster(&outgoing);
             if matches!(sent, Sent::Yes) && outgoing.lane == Lane::Own {

@@ -368,9 +368,7 @@ impl Pool {
             }
             return self.fail(key, &cause, clients, env);
         }
-        if (link.unblocking.as_mut()).is_some_and(|attempt| attempt.has_failed(&link.waker)) {
-            link.hang_up();
-        }
+        link.continue_unblocking();
         self.link_for_writing(key);
     }
 

@@ -385,10 +385,7 @@ impl Link {
             batch.count -= 1;
             if batch.count == 0 {
                 self.awaited.pop_front();
-                // What is sent ahead of a blocking request has replies of its own.
-                if !self.has_blocking_request() {
-                    self.unblocking = None;
-                }
+                self.drop_needless_unblocking();
                 self.reader.queueing = Queueing::default();
             }
         }

@@ -52,6 +52,11 @@ impl Spares {
         }
     }
 
+    pub fn has_one_ready(&self, node: &Node) -> bool {
+        (self.stock.iter())
+            .any(|spare| spare.node == *node && matches!(spare.state, State::Ready(_)))
+    }
+
     pub fn clear(&mut self) {
         self.stock.clear();
     }

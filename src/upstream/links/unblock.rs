@@ -5,7 +5,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Context;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
@@ -26,20 +27,14 @@ const REPLY_WAIT: Duration = Duration::from_millis(500);
 /// A server that leaves a quick request unanswered for this long has stalled.
 const SILENCE: Duration = Duration::from_millis(250);
 
-/// An attempt to end a request and keep its link. The request's reply drops it.
+/// An attempt to end a request and keep its link. The request's reply drops it, once the server has
+/// answered any `CLIENT UNBLOCK`: that could end the link's next request.
 pub(in crate::upstream) struct Unblocking {
     asking: BoxFuture<'static, ()>,
+    is_in_flight: Arc<AtomicBool>,
     began: Instant,
     /// When its server was last found stalled, or else when it began.
     counted_from: Instant,
-}
-
-impl Unblocking {
-    /// Whether the request must be ended another way.
-    pub fn has_failed(&mut self, waker: &Waker) -> bool {
-        let mut context = Context::from_waker(waker);
-        self.asking.as_mut().poll(&mut context).is_ready()
-    }
 }
 
 /// A connection, as its server knows it.
@@ -49,6 +44,7 @@ struct Blocked {
     id: Option<i64>,
     /// Its server's, where the node's address may lead to several.
     run_id: Option<String>,
+    is_in_flight: Arc<AtomicBool>,
 }
 
 impl Blocked {
@@ -80,13 +76,38 @@ impl Blocked {
             _ => b"ERROR",
         };
         let request = [b"CLIENT", b"UNBLOCK".as_slice(), id.as_bytes(), mode];
-        Ok(control.call(&request).await? == OwnedFrame::Integer(1))
+        self.is_in_flight.store(true, Relaxed);
+        let reply = control.call(&request).await;
+        self.is_in_flight.store(false, Relaxed);
+        Ok(reply? == OwnedFrame::Integer(1))
     }
 }
 
 impl Link {
-    pub(super) fn hang_up(&mut self) {
-        (self.unblocking, self.closing) = (None, Closing::HangingUp);
+    pub(super) fn continue_unblocking(&mut self) {
+        let mut context = Context::from_waker(&self.waker);
+        if let Some(attempt) = &mut self.unblocking
+            && attempt.asking.as_mut().poll(&mut context).is_ready()
+        {
+            self.stop_asking();
+        }
+        self.drop_needless_unblocking();
+    }
+
+    #[inline]
+    pub(super) fn drop_needless_unblocking(&mut self) {
+        if (self.unblocking.as_ref()).is_some_and(|attempt| !attempt.is_in_flight.load(Relaxed))
+            && !self.has_blocking_request()
+        {
+            self.unblocking = None;
+        }
+    }
+
+    fn stop_asking(&mut self) {
+        self.unblocking = None;
+        if self.has_blocking_request() {
+            self.closing = Closing::HangingUp;
+        }
     }
 }
 
@@ -105,14 +126,20 @@ impl Pool {
             _ if link.has_sent_nothing() => link.closing = Closing::Cancelled,
             _ if matches!(link.closing, Closing::HangingUp | Closing::HungUp) => {}
             Some(node) => {
-                let (id, run_id) = (link.upstream_id, link.run_id.clone());
+                let blocked = Blocked {
+                    node,
+                    id: link.upstream_id,
+                    run_id: link.run_id.clone(),
+                    is_in_flight: Arc::default(),
+                };
                 link.unblocking = Some(Box::new(Unblocking {
-                    asking: Box::pin(Blocked { node, id, run_id }.unblock(dialer, how)),
+                    is_in_flight: blocked.is_in_flight.clone(),
+                    asking: Box::pin(blocked.unblock(dialer, how)),
                     began: now,
                     counted_from: now,
                 }));
             }
-            None => link.hang_up(),
+            None => link.stop_asking(),
         }
         link.waker.wake_by_ref();
     }
@@ -134,32 +161,62 @@ impl Pool {
             if has_stalled && (timeout.is_zero() || now - attempt.began < timeout) {
                 attempt.counted_from = now;
             } else if now >= attempt.counted_from + ASKING_WAIT {
-                link.hang_up();
+                link.stop_asking();
                 link.waker.wake_by_ref();
             }
         }
     }
 
-    /// Keeps a request under way on an open link, and tells whether that is overdue. With no such
-    /// link and no spare, nothing speaks for a stall.
+    /// Whether the server answers on none of the links that can tell. One alone may be dead.
     fn has_stalled(&mut self, node: Option<&Node>, user: &Arc<UserStats>, now: Instant) -> bool {
-        let can_tell = |link: &Link| {
-            link.lane == Lane::Quick
+        let overdue = [Lane::Quick, Lane::Bulk].map(|lane| {
+            let key = self
+                .open_link(node, lane)
+                .or_else(|| (self.shared_link(node, lane, &LinkState::default(), user, now)).ok());
+            let link = self.link(key?).filter(|link| !link.has_sent_nothing())?;
+            if link.awaited.is_empty() {
+                link.mention("PING", now);
+                link.waker.wake_by_ref();
+            }
+            Some(now >= link.active + SILENCE)
+        });
+        overdue.contains(&Some(true)) && !overdue.contains(&Some(false))
+    }
+
+    /// During a stall no link can be opened to tell of it, and others may take the spares. So a
+    /// server at which a request waits gets one beforehand.
+    pub(super) fn prepare_for_stalls(&mut self, now: Instant) {
+        let mut waiting = HashMap::new();
+        for (_, link) in self
+            .links
+            .iter()
+            .filter(|(_, link)| link.has_blocking_request())
+        {
+            waiting.entry(link.node.as_ref()).or_insert(link);
+        }
+        let unprepared = waiting.into_iter().filter_map(|(node, link)| {
+            let has_spare = self.spares.has_one_ready(link.address()?);
+            (has_spare && self.open_link(node, Lane::Quick).is_none())
+                .then_some((node.cloned(), link.user.clone()?))
+        });
+        for (node, user) in unprepared.collect::<Vec<_>>() {
+            let _ = self.shared_link(
+                node.as_ref(),
+                Lane::Quick,
+                &LinkState::default(),
+                &user,
+                now,
+            );
+        }
+    }
+
+    fn open_link(&self, node: Option<&Node>, lane: Lane) -> Option<LinkKey> {
+        let fits = |link: &Link| {
+            link.lane == lane
                 && link.node.as_ref() == node
                 && link.takes_requests()
                 && !link.has_sent_nothing()
         };
-        let open = self.links.iter().find(|(_, link)| can_tell(link));
-        let key = open.map(|(_, link)| link.key).or_else(|| {
-            (self.shared_link(node, Lane::Quick, &LinkState::default(), user, now)).ok()
-        });
-        let Some(link) = (key.and_then(|key| self.link(key))).filter(|link| can_tell(link)) else {
-            return false;
-        };
-        if link.awaited.is_empty() {
-            link.mention("PING", now);
-            link.waker.wake_by_ref();
-        }
-        now >= link.active + SILENCE
+        (self.links.iter().find(|(_, link)| fits(link))).map(|(_, link)| link.key)
     }
 }

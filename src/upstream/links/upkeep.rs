@@ -73,6 +73,7 @@ impl Pool {
         let timeout = self.upstream.options.timeout;
         let (mut stalled, mut unused) = (Vec::new(), Vec::new());
         let live: Vec<_> = self.topology.live().cloned().collect();
+        self.prepare_for_stalls(env.now);
         self.hurry_unblocking(env.now);
         (self.spares).restock(&live, &self.upstream, env.now);
         for (_, link) in &mut self.links {
@@ -125,6 +126,13 @@ impl Pool {
                 "timed out after {} with no progress",
                 humantime::format_duration(limit)
             );
+            // A half-close that the server has not answered may have ended nothing.
+            if let Some(link) = self
+                .link(key)
+                .filter(|link| link.closing == Closing::HungUp)
+            {
+                link.closing = Closing::Broken(cause.clone());
+            }
             self.fail(key, &cause, clients, env);
         }
         for key in unused {

@@ -68,6 +68,12 @@ systemctl --quiet enable --now respgate.socket
 port=6380
 expect "the socket is on 127.0.0.1 alone" 0100007F:18EC listening 6380
 expect "a client of the socket starts it" 7 as shop GET shop:visits
+before=$(main_pid)
+systemctl restart --no-block respgate
+for _ in {1..40}; do (: <>/dev/tcp/127.0.0.1/6380) 2>&1 || true; sleep 0.02; done >/tmp/refused
+expect "a restart refuses no connection" '' cat /tmp/refused
+eventually "and replaces the process" "!($before|0)" main_pid
+expect "whose clients are served" 7 as shop GET shop:visits
 
 expect "it is removed" '*Removing respgate*...' dpkg --remove respgate
 expect "the service and the socket are stopped" 'exit 1: ' eval 'listening 6380 || listening 7000'

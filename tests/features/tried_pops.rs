@@ -278,3 +278,43 @@ fn a_worker_that_half_closes_during_a_stalled_try_gets_an_error() {
     worker.read().fails("may have been executed");
     worker.is_closed();
 }
+
+#[test]
+fn a_stalled_try_can_take_an_element_just_after_its_worker_has_left() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let (mut direct, mut admin) = (server.client(), proxy.client());
+    // On a busy machine an attempt can miss the second in which this happens.
+    eventually("an element is taken for nobody", || {
+        let mut worker = lucky_worker(&server, &proxy);
+        direct.is("RPUSH q job", "1");
+        direct.ok("CLIENT PAUSE 600000 WRITE");
+        worker.send("BLPOP q 0");
+        server.wait_for_blocked(1);
+        drop(worker);
+        // A real BLPOP would be gone from the upstream after this.
+        admin.is("LLEN q", "1");
+        admin.is_silent();
+        direct.ok("CLIENT UNPAUSE");
+        admin.eventually_is("CLIENT LIST USER worker", "");
+        direct.call("LPOP q").is_nil()
+    });
+}
+
+#[test]
+fn it_can_do_so_later_if_another_try_is_held_up_with_it() {
+    let (server, proxy) = stack_with(Kind::Valkey91, "--upstream-timeout 1s");
+    let [mut leaver, mut stayer] = [(); 2].map(|()| lucky_worker(&server, &proxy));
+    let (mut direct, mut admin) = (server.client(), proxy.client());
+    direct.is("RPUSH q first second", "2");
+    direct.ok("CLIENT PAUSE 600000 WRITE");
+    hand_over(&mut leaver, "BLPOP q 0", &mut admin);
+    hand_over(&mut stayer, "BLPOP q 0", &mut admin);
+    drop(leaver);
+    // Each takes a second.
+    for _ in 0..2 {
+        admin.fails("SET k v", "upstream");
+    }
+    direct.ok("CLIENT UNPAUSE");
+    stayer.read().is("[q second]");
+    direct.is("LLEN q", "0");
+}

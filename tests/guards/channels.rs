@@ -43,3 +43,32 @@ fn a_role_that_can_use_no_channel_shows_none() {
     tenant.is("PUBSUB CHANNELS", "[t:own]");
     tenant.is("PUBSUB NUMSUB private t:own", "[private 0 t:own 1]");
 }
+
+for_each!([
+    every_channel = ("", "~t:* &*"),
+    keyspace_channels = ("", "~t:* &__key*"),
+    a_deny_rule = ("deny user=u to read on ~session:*", "~* &*")
+]: the_upstreams_counters_give_away_a_push_that_the_proxy_hides);
+
+fn the_upstreams_counters_give_away_a_push_that_the_proxy_hides((lines, rules): (&str, &str)) {
+    // The name is long, so that its push stands out from the reply to `INFO`.
+    const LENGTH: usize = 50_000;
+    let (server, proxy) = enforcing(Kind::Redis70, lines);
+    let (mut direct, mut user) = (server.client(), proxy.user("u", &format!("{rules} +@all")));
+    direct.ok("CONFIG SET notify-keyspace-events KA");
+    let hidden = format!("session:9{}", "f".repeat(LENGTH));
+    let mut sent = || -> usize { user.info("total_net_output_bytes").parse().unwrap() };
+    for (guess, is_right) in [(&hidden.replace('9', "8"), false), (&hidden, true)] {
+        let mut listener = proxy.login("u", PASSWORD);
+        (listener.call(format!("SUBSCRIBE __keyspace@0__:{guess}"))).text();
+        let attempt = |_| {
+            let before = sent();
+            direct.ok(["SET", &hidden, "v"]);
+            sent() - before
+        };
+        // The least is free of the proxy's own upkeep.
+        let least = (0..10).map(attempt).min().unwrap();
+        assert_eq!(least > LENGTH, is_right, "{least}");
+        listener.is("PING", "[pong ]");
+    }
+}

@@ -143,3 +143,25 @@ fn each_script_counts_as_an_echo() {
     (0..3).for_each(|_| client.is(READ, "nil"));
     assert_eq!(server.calls("echo"), before + 3);
 }
+
+#[test]
+fn a_script_waits_behind_its_own_users_busy_one_in_place_of_getting_busy() {
+    let server = Server::with(Kind::Valkey91, "lua-time-limit 20");
+    let proxy = proxy_with(&server, "").start();
+    let [mut hog, mut other] =
+        ["hog", "other"].map(|name| proxy.user(name, &format!("{BROAD} script=*")));
+    let (mut sibling, mut direct) = (proxy.login("hog", PASSWORD), server.client());
+    for client in [&mut hog, &mut other, &mut sibling] {
+        client.is("EVAL 'return 1' 0", "1");
+    }
+    hog.send("EVAL 'while true do end' 0");
+    eventually("the upstream is busy", || {
+        direct.call("GET k").is_error_with("BUSY")
+    });
+    sibling.send("EVAL 'return 2' 0");
+    other.fails("EVAL 'return 2' 0", "BUSY");
+    sibling.is_silent();
+    direct.ok("SCRIPT KILL");
+    hog.read().fails("killed");
+    sibling.read().is("2");
+}

@@ -144,3 +144,16 @@ fn each_pattern_takes_a_walk_and_more_than_eight_are_merged() {
     assert_eq!(walks(8), (0..8).map(|n| format!("app:{n}:*")).collect());
     assert_eq!(Vec::from_iter(walks(9)), ["app:*"]);
 }
+
+#[test]
+fn a_pattern_may_cost_64_bytes_for_each_of_the_names_and_2048_more() {
+    for length in [3, 100] {
+        let (_server, proxy) = stack(Kind::Redis70);
+        let (mut tenant, name) = (proxy.user("tenant", TENANT), format!("{:k<length$}", "t:"));
+        tenant.ok(["SET", &name, "v"]);
+        // Each byte of this pattern is read once.
+        let costing = |cost: usize| format!("KEYS {name:*>cost$}");
+        tenant.is(costing(64 * length + 2048), &format!("[{name}]"));
+        tenant.fails(costing(64 * length + 2049), "too costly");
+    }
+}

@@ -5,6 +5,7 @@ mod support;
 
 mod access_kinds;
 mod channels;
+mod cursors;
 mod databases;
 mod fence;
 mod forged_replies;

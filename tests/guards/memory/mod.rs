@@ -3,6 +3,7 @@
 mod crowd;
 mod loads;
 mod over_time;
+mod over_tls;
 mod rig;
 
 use crate::support::*;

@@ -150,3 +150,35 @@ fn the_preamble_adds_about_10_kib() {
     let sent = lines.iter().find(|line| line.contains(COUNTER)).unwrap();
     assert!((8 << 10..12 << 10).contains(&sent.len()), "{}", sent.len());
 }
+
+#[test]
+fn over_a_cluster_the_scripts_outside_namespaces_take_a_sixteenth_of_maxmemory_clients() {
+    const SIZE: usize = 15 << 10;
+    let cluster = Cluster::start(Kind::Valkey91);
+    let builder = Proxy::to(&cluster.url()).flag("maxmemory-clients", "16mb");
+    let proxy = builder.start();
+    let script = |name: &str, n| format!("return 1 -- {name} {n} {}", "x".repeat(SIZE));
+    let mut texts = Vec::new();
+    for name in ["a", "b", "c", "d", "e", "f", "g", "h"] {
+        let mut user = proxy.user(name, "~* &* +@all");
+        let scripts: Vec<_> = (0..20).map(|n| script(name, n)).collect();
+        for script in &scripts[..10] {
+            user.is(["EVAL", script, "1", "{a}"], "1");
+        }
+        for script in &scripts[10..] {
+            load(&mut user, script);
+        }
+        texts.push((user, scripts));
+    }
+    // Now this node runs only what the proxy brings.
+    let node = &cluster.nodes[Cluster::first_owner("b")];
+    node.client().ok("SCRIPT FLUSH");
+    let mut kept = 0;
+    for (user, scripts) in &mut texts {
+        for script in scripts {
+            let reply = user.call(["EVALSHA", &sha1_of(script), "1", "{b}"]);
+            kept += usize::from(!reply.is_error_with("NOSCRIPT") && reply.integer() == 1) * SIZE;
+        }
+    }
+    assert!((MEGABYTE * 7 / 8..=MEGABYTE).contains(&kept), "{kept}");
+}

@@ -249,7 +249,8 @@ fn check_gives_up_on_a_flood_of_errors_and_says_so() {
     for file in [long_line, "junk\n".repeat(5000)] {
         let exit = run_on(file, "check f.acl");
         assert_has(&exit, 1, &["too many errors"]);
-        assert!(exit.stderr.matches(": error: ").count() <= 1001);
+        // One more says that there are too many.
+        assert_eq!(exit.stderr.matches(": error: ").count(), 1001);
     }
 }
 

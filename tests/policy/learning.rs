@@ -277,3 +277,21 @@ fn subscription_patterns_beyond_256_are_left_out_with_a_warning() {
     assert_eq!(suggested(&proxy, "app").matches(" &room:").count(), 256);
     assert_has(&warnings(&proxy, "app"), &["like 'room:257:*'"], &[]);
 }
+
+#[test]
+fn shapes_beyond_512_are_widened_with_a_warning() {
+    const CROWDED: &str = "too many kinds of name";
+    let (_server, proxy) = enforcing("");
+    // Unrelated words, which nothing but a lack of room would join.
+    let name = |n: usize| {
+        let syllables = ["ko", "mu", "pi", "su", "to", "li", "nu", "ra", "ve"];
+        [n / 81, n / 9 % 9, n % 9].map(|at| syllables[at]).concat()
+    };
+    for (user, command) in [("keys", "SET"), ("channels", "PUBLISH")] {
+        let mut app = proxy.user(user, LEARNER);
+        (0..512).for_each(|n| drop(app.call([command, &name(n), "v"]).text()));
+        assert_has(&warnings(&proxy, user), &[], &[CROWDED]);
+        app.call([command, &name(512), "v"]).text();
+        assert_has(&warnings(&proxy, user), &[CROWDED], &[]);
+    }
+}

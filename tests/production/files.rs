@@ -335,3 +335,69 @@ fn a_password_is_rotated_with_no_failed_request() {
     admin.ok("ACL SETUSER gate <first");
     works();
 }
+
+#[test]
+fn a_resp2_subscribers_connection_keeps_its_old_login_and_ends_with_it() {
+    let server = Server::with(Kind::Valkey91, "user gate on >first >second ~* &* +@all");
+    let proxy = Proxy::to(&format!("redis://gate@{}", server.address()))
+        .file_flag(PASSWORD_FILE, "first")
+        .start();
+    let [mut resp2, mut resp3] = [2, 3].map(|protocol| {
+        let mut subscriber = proxy.client().speaking(protocol);
+        subscriber.send("SUBSCRIBE news");
+        subscriber.receives("subscribe news 1");
+        subscriber
+    });
+    let mut admin = server.client();
+    replace(&proxy.path(PASSWORD_FILE), "second");
+    let list = wait_for(
+        "both subscribers' connections have tried to log in again",
+        || {
+            let list = admin.call("CLIENT LIST TYPE pubsub").text();
+            (list.matches(" cmd=auth ").count() == 2).then_some(list)
+        },
+    );
+    let stats = admin.call("INFO commandstats").text();
+    let logins = stats.lines().find(|line| line.starts_with("cmdstat_auth:"));
+    assert!(!logins.unwrap().contains("rejected_calls=0,"), "{stats}");
+    admin.is("PUBLISH news before", "2");
+    resp2.receives("message news before");
+    resp3.receives("message news before");
+
+    // As a host does when a token has run out.
+    let old = list.lines().find(|line| line.contains(" resp=2 "));
+    let id = old.expect(&list).split([' ', '=']).nth(1).unwrap();
+    admin.is(["CLIENT", "KILL", "ID", id], "1");
+    resp2.is_closed();
+    admin.is("PUBLISH news after", "1");
+    resp3.receives("message news after");
+}
+
+#[test]
+fn a_ca_file_is_watched_and_the_systems_authorities_are_not() {
+    let (authority, other) = (Authority::generate(), Authority::generate());
+    let port = Port::reserve();
+    let config = authority.server_config(&authority.issue("redis"), &port);
+    let _server = Server::with(Kind::Redis70, &(config + "tls-auth-clients no"));
+    let to_server = || Proxy::to(&format!("rediss://{}", port.address()));
+    let of_system = || {
+        let builder = to_server().env("SSL_CERT_FILE", other.file.to_str().unwrap());
+        builder.file_flag("jwt-key", "a secret of more than thirty-two bytes")
+    };
+    let unwatched = of_system().start();
+    let watched = to_server().flag("upstream-tls-ca-cert-file", &other.file);
+    let watched = watched.start();
+
+    replace(&other.file, fs::read(&authority.file).unwrap());
+    watched.client().eventually_is("SET k v", "OK");
+    // A whole round of reading the files lies between two reloads of another.
+    for round in 1..=2 {
+        let secret = format!("secret {round} of more than thirty-two bytes");
+        replace(&unwatched.path("jwt-key"), secret);
+        eventually("the key has been read again", || {
+            unwatched.log().matches("reloaded the").count() == round
+        });
+    }
+    unwatched.client().fails("GET k", "is not signed by");
+    of_system().start().client().is("GET k", "v");
+}

@@ -240,7 +240,8 @@ fn the_scripts_of_all_namespaces_take_an_eighth_of_maxmemory_clients() {
             .sum()
     };
     let total: i64 = kept.map(count).iter().sum();
-    assert!((8..=32).contains(&total), "{total}");
+    // With its preamble each takes about 26 KiB, of 512.
+    assert!((17..=21).contains(&total), "{total}");
 }
 
 #[test]

@@ -369,3 +369,20 @@ fn without_mirrors_functions_are_vetted_by_name_and_scripts_beyond_256_as_one() 
     assert_has(&rules, &[" script=*"], &[]);
     assert_eq!(rules.matches(" script=").count(), 256);
 }
+
+#[test]
+fn watching_does_not_pause_within_its_first_16_mib() {
+    let (server, proxy) = enforcing("");
+    let (mut app, mut neighbour) = (proxy.user("app", LEARNER), server.client());
+    let value = "v".repeat(MEGABYTE);
+    // By now the script is familiar, so it would end no pause.
+    (0..16).for_each(|_| app.is(["EVAL", DELETE, "0", "usual:1"], "0"));
+    for _ in 0..15 {
+        neighbour.ok(["SET", "large", &value]);
+        app.is(["EVAL", DELETE, "0", "usual:1"], "0");
+    }
+    app.is(["EVAL", DELETE, "0", "late:1"], "0");
+    eventually("the last run has been watched", || {
+        suggested(&proxy, "app").contains("~late:")
+    });
+}

@@ -105,3 +105,32 @@ fn sha_1_and_short_rsa_keys_vouch_for_nobody() {
     proxy.wait_for_log("such as with SHA-1");
     proxy.wait_for_log("RSA of under 2048 bits");
 }
+
+#[test]
+fn an_rsa_key_has_2048_to_8192_bits() {
+    let file = include_bytes!("rsa-test-keys.pem");
+    let all: Vec<_> = PrivateKeyDer::pem_slice_iter(file).flatten().collect();
+    let [too_short, longest, too_long] = &all[..] else {
+        panic!("{} keys", all.len());
+    };
+    let (upstream, root) = (Upstream::start("tls-auth-clients yes"), root());
+    let mut made = make(&[], Some(&root));
+    made.key = longest.try_into().unwrap();
+    let issuer = rcgen::Issuer::from_params(&root.params, &root.key);
+    let certificate = made.params.signed_by(&made.key, &issuer).unwrap();
+    fs::write(&made.files.cert_file, certificate.pem()).unwrap();
+    let with = |key: &PrivateKeyDer| {
+        fs::write(&made.files.key_file, pem("PRIVATE KEY", key.secret_der())).unwrap();
+        listening(Proxy::to("unix:none"), &made, &root)
+    };
+    for key in [too_short, too_long] {
+        let log = with(key).refusal();
+        assert!(log.contains("use RSA of 2048 to 8192"), "{log}");
+    }
+    assert_eq!(whoami(&with(longest).start(), &made, &root), "localhost\n");
+    let proxy = (upstream.show(&made, &root))
+        .flag("upstream-tls-cert-file", &made.files.cert_file)
+        .flag("upstream-tls-key-file", &made.files.key_file)
+        .start();
+    proxy.client().eventually_is("SET k v", "OK");
+}

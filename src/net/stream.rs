@@ -10,6 +10,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsStream;
 
+use super::tls::Metered;
+
 /// A peer that vanished is noticed after about two minutes.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
@@ -20,10 +22,25 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
-    Tls(Box<TlsStream<TcpStream>>),
+    Tls(Box<TlsStream<Metered>>),
 }
 
 impl Stream {
+    /// For a session whose handshake is over.
+    pub(super) fn over_tls(mut session: TlsStream<Metered>) -> Self {
+        session.get_mut().0.undelivered = 0;
+        Self::Tls(Box::new(session))
+    }
+
+    /// What TLS holds of an unfinished message, but for at most one record.
+    #[inline]
+    pub fn unfinished_input(&self) -> usize {
+        match self {
+            Self::Tls(session) => session.get_ref().0.undelivered,
+            Self::Tcp(_) | Self::Unix(_) => 0,
+        }
+    }
+
     /// Writes what the socket takes at once. An error shows again in the next write.
     pub fn write_now(&mut self, bytes: &[u8], waker: &Waker) -> usize {
         let (mut written, mut context) = (0, Context::from_waker(waker));
@@ -55,11 +72,15 @@ macro_rules! on_socket {
 impl AsyncRead for Stream {
     #[inline]
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match on_socket!(self, poll_read(context, buffer)) {
+        let read = on_socket!(self.as_mut(), poll_read(context, buffer));
+        if let (Self::Tls(session), Poll::Ready(_)) = (self.get_mut(), &read) {
+            session.get_mut().0.undelivered = 0;
+        }
+        match read {
             // Few peers end TLS properly, and RESP shows by itself when it was cut short.
             Poll::Ready(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 Poll::Ready(Ok(()))

@@ -127,7 +127,7 @@ impl Connection {
     /// Counts the memory that it really holds.
     #[inline]
     pub fn settle(&self) {
-        let in_tls = usize::from(self.has_unflushed) * TLS_BACKLOG;
+        let in_tls = usize::from(self.has_unflushed) * TLS_BACKLOG + self.stream.unfinished_input();
         let footprint = self.session.footprint() + self.route.footprint() + in_tls;
         self.session.account().settle(footprint);
     }

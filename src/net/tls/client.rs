@@ -120,8 +120,8 @@ impl Connector {
         };
         let config = self.tls.0.current().config(host, names);
         let connector = TlsConnector::from(config.map_err(io::Error::other)?);
-        let session = connector.connect(asked, socket).await?;
-        Ok(Stream::Tls(Box::new(session.into())))
+        let session = connector.connect(asked, socket.into()).await?;
+        Ok(Stream::over_tls(session.into()))
     }
 
     /// Puts a failure of TLS in the operator's terms, and has the next attempt use the newest files.

@@ -3,6 +3,7 @@
 mod authorities;
 mod client;
 mod identity;
+mod metered;
 mod names;
 mod pem;
 mod refusal;
@@ -16,6 +17,7 @@ use rustls::crypto::{CryptoProvider, aws_lc_rs};
 pub(super) use client::Connector;
 pub use client::{ClientTls, ClientTlsFiles};
 pub use identity::IdentityFiles;
+pub(super) use metered::Metered;
 pub(super) use names::ServerNames;
 pub use server::{ClientCertificates, ServerTls, TlsOptions};
 

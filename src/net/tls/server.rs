@@ -16,7 +16,7 @@ use super::authorities::{Authorities, Holder};
 use super::names::common_name;
 use super::refusal::Setting;
 use super::signatures::parse;
-use super::{IdentityFiles, provider};
+use super::{IdentityFiles, Metered, provider};
 use crate::net::files::{Contents, Followed};
 use crate::net::{Files, NamedFile, NetError, Recipe, Stream};
 
@@ -117,12 +117,12 @@ impl ServerTls {
             name_flag: "",
         };
         let acceptor = TlsAcceptor::from(self.0.current().config());
-        let session = acceptor.accept(socket).await;
+        let session = acceptor.accept(Metered::from(socket)).await;
         let session = session.map_err(|error| setting.explain(&error).unwrap_or(error))?;
         let chain = session.get_ref().1.peer_certificates();
         let chain = chain.filter(|_| options.user_from_name);
         let user = chain.and_then(|chain| Some(common_name(&parse(chain.first()?).ok()?)?.into()));
-        Ok((Stream::Tls(Box::new(session.into())), user))
+        Ok((Stream::over_tls(session.into()), user))
     }
 }
 

@@ -111,3 +111,23 @@ pub fn now() -> Moment {
     let (now, time) = (Instant::now(), SystemTime::now());
     Moment { now, time }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_waits_a_second_for_the_store_and_ten_for_its_answer_to_be_applied() {
+        let has_waited_enough = |millis, is_applying| {
+            let vigil = Vigil {
+                audit: Arc::new(Audit::new(1, None)),
+                max_staleness: Duration::MAX,
+                news: Arc::default(),
+                is_applying: Arc::new(AtomicBool::new(is_applying)),
+            };
+            vigil.has_waited_enough(Instant::now() - Duration::from_millis(millis))
+        };
+        assert!(!has_waited_enough(0, false) && has_waited_enough(1001, false));
+        assert!(!has_waited_enough(8000, true) && has_waited_enough(10_001, true));
+    }
+}

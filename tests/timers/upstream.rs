@@ -67,6 +67,17 @@ fn a_mirror_user_is_removed_after_a_minute_without_use() {
 }
 
 #[test]
+fn the_upstreams_log_is_left_alone_for_a_second_after_each_4_mib_of_names() {
+    let (server, proxy) = timed(|proxy| proxy);
+    let script = "redis.pcall('GET', string.rep(string.rep('x', 4096), 3 * 1024)) return 1";
+    proxy.user("app", TENANT).is(["EVAL", script, "0"], "1");
+    for seconds in [0..=4, 2..=4, 2..=4] {
+        let before = server.calls("acl|log");
+        proxy.takes(seconds, || server.calls("acl|log") > before);
+    }
+}
+
+#[test]
 fn the_upstream_is_watched_until_five_seconds_after_a_learners_last_script() {
     let (server, proxy) = timed(|proxy| proxy);
     let (mut app, mut direct) = (proxy.user("app", "~* +@all learn"), server.client());

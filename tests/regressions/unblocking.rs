@@ -66,41 +66,42 @@ fn one_dead_connection_does_not_pass_for_a_stall() {
     server.call("LPOP jobs").is("one");
 }
 
-/// A worker that was served while its `CLIENT UNBLOCK` is held back, and has sent its next pop.
-fn served_during_a_late_unblock(server: &Server, endpoint: &Endpoint, proxy: &Proxy) -> Client {
+for_each!([
+    spares_the_next_wait = ("PING", "[jobs two]"),
+    ends_it_behind_a_watch = ("WATCH jobs", "nil")
+]: a_late_client_unblock);
+
+fn a_late_client_unblock((state, outcome): (&str, &str)) {
+    let (server, endpoint, proxy) = behind_an_endpoint();
     let (mut worker, mut admin) = (proxy.user("worker", WORKER), proxy.client());
     let id = worker.call("CLIENT ID");
-    // With a watch, the next pop is not tried on a shared connection first.
-    worker.ok("WATCH jobs");
-    worker.send("BLPOP jobs 0");
+    worker.call(state);
+    worker.send_all(["BLPOP jobs 0", "BLPOP jobs 0"]);
     server.wait_for_blocked(1);
     endpoint.hold_back(Some("UNBLOCK"));
     admin.send(format!("CLIENT UNBLOCK {id}"));
     eventually("it is on its way", || endpoint.is_holding_one());
     server.call("RPUSH jobs one");
     worker.receives("jobs one");
-    worker.send("BLPOP jobs:next 0");
-    worker.is_silent();
-    worker
-}
-
-#[test]
-fn a_late_client_unblock_does_not_end_the_next_wait() {
-    let (server, endpoint, proxy) = behind_an_endpoint();
-    let mut worker = served_during_a_late_unblock(&server, &endpoint, &proxy);
+    server.wait_for_blocked(1);
     endpoint.hold_back(None);
     eventually("it has arrived", || server.calls("client|unblock") == 1);
-    server.call("RPUSH jobs:next two");
-    worker.receives("jobs:next two");
+    server.call("RPUSH jobs two");
+    worker.read().is(outcome);
 }
 
 #[test]
-fn a_pop_that_waits_for_that_is_not_sent_once_it_has_lost_its_right() {
-    let (server, endpoint, proxy) = behind_an_endpoint();
-    let mut worker = served_during_a_late_unblock(&server, &endpoint, &proxy);
-    proxy.client().ok("ACL SETUSER worker -blpop");
-    server.call("RPUSH jobs:next two");
-    endpoint.hold_back(None);
-    worker.read().fails("NOPERM");
-    server.call("LLEN jobs:next").is("1");
+fn tracking_that_begins_right_after_an_unblocked_wait_keeps_its_connection() {
+    let (server, proxy) = stack(Kind::Valkey91);
+    let mut worker = proxy.client().speaking(3);
+    let id = worker.call("CLIENT ID");
+    worker.ok("WATCH jobs");
+    worker.send_all(["BLPOP jobs 0", "UNWATCH", "CLIENT TRACKING ON", "GET k"]);
+    server.wait_for_blocked(1);
+    proxy.client().is(format!("CLIENT UNBLOCK {id}"), "1");
+    for reply in ["nil", "OK", "OK", "nil"] {
+        worker.read().is(reply);
+    }
+    server.call("SET k v");
+    assert!(worker.read().to_string().contains("invalidate"));
 }

@@ -209,8 +209,10 @@ impl Session {
     /// A request that takes many rounds, or has had to wait, may have lost its right meanwhile.
     #[cold]
     fn refuse_unpermitted_calls(&mut self, env: &Env<'_>) {
+        // A subscription is checked when it is confirmed, and gets no message before.
         let has_calls = |session: &Self| {
-            (session.procedure.as_ref()).is_some_and(|run| run.next_call().is_some())
+            let next = session.procedure.as_ref().and_then(|run| run.next_call());
+            next.is_some_and(|(_, way)| way.exchange != Exchange::Confirmed)
         };
         if has_calls(self)
             && self.replies.awaited() == 0

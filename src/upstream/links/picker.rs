@@ -93,6 +93,10 @@ impl LinkPicker<'_> {
         let (upstream, topology) = (pool.upstream.clone(), pool.topology.clone());
         let link = pool.link_for_writing(key).ok_or(Sent::Later)?;
         link.is_needed = true;
+        // This request may leave state on it.
+        if link.closing == Closing::WhenIdle {
+            link.closing = Closing::No;
+        }
         let mut wanted = state.clone();
         if exchange == Exchange::Urgent {
             (wanted.db, wanted.no_touch) = (link.state.db, link.state.no_touch);
@@ -190,12 +194,6 @@ impl LinkPicker<'_> {
         }
     }
 
-    /// Whether a `CLIENT UNBLOCK` for an earlier request is still on its way.
-    fn is_being_unblocked(&mut self) -> bool {
-        let mut own = self.route.own.iter();
-        own.any(|key| (self.pool.link(*key)).is_some_and(|link| link.unblocking.is_some()))
-    }
-
     fn each_own_link(&mut self, mut act: impl FnMut(&mut Pool, LinkKey)) {
         self.route.own.iter().for_each(|key| act(self.pool, *key));
     }
@@ -206,8 +204,6 @@ impl Forwarder for LinkPicker<'_> {
     fn send(&mut self, outgoing: Outgoing<'_>) -> Sent {
         if outgoing.lane != Lane::Own && self.pool.is_congested() {
             return Sent::Congested;
-        } else if outgoing.exchange.blocks() && self.is_being_unblocked() {
-            return Sent::Shortly;
         } else if self.pool.upstream.is_cluster() {
             let sent = self.send_to_cluster(&outgoing);
             if matches!(sent, Sent::Yes) && outgoing.lane == Lane::Own {

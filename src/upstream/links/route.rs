@@ -7,7 +7,7 @@ use std::time::Instant;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
-use super::link::{Awaited, LinkKey, Setup};
+use super::link::{Awaited, Closing, Link, LinkKey, Setup};
 use super::picker::LinkPicker;
 use crate::audit::UserStats;
 use crate::client::{Env, Exchange, Sent, Session};
@@ -43,6 +43,9 @@ impl Route {
     /// Advances `session` with the `fresh` input.
     #[inline]
     pub fn advance(&mut self, session: &mut Session, fresh: &[u8], pool: &mut Pool, env: &Env<'_>) {
+        if !self.own.is_empty() && !session.needs_own_link() {
+            self.close_spent_links(pool);
+        }
         let mut picker = LinkPicker {
             pool,
             route: self,
@@ -53,6 +56,17 @@ impl Route {
         session.advance(fresh, env, &mut picker);
         if !self.own.is_empty() || self.charge.is_some() {
             self.settle_own(session, pool);
+        }
+    }
+
+    /// The next request gets a new link in place of one that is on its way out.
+    fn close_spent_links(&mut self, pool: &mut Pool) {
+        let is_spent =
+            |link: &mut Link| link.closing == Closing::WhenIdle && link.awaited.is_empty();
+        while let Some(&key) = (self.own.iter()).find(|key| pool.link(**key).is_some_and(is_spent))
+        {
+            pool.close(key);
+            self.forget(key);
         }
     }
 

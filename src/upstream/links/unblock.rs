@@ -5,7 +5,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Context;
 use std::time::{Duration, Instant};
 
@@ -27,11 +26,9 @@ const REPLY_WAIT: Duration = Duration::from_millis(500);
 /// A server that leaves a quick request unanswered for this long has stalled.
 const SILENCE: Duration = Duration::from_millis(250);
 
-/// An attempt to end a request and keep its link. The request's reply drops it, once the server has
-/// answered any `CLIENT UNBLOCK`: that could end the link's next request.
+/// An attempt to end a request and keep its link. The request's reply drops it.
 pub(in crate::upstream) struct Unblocking {
     asking: BoxFuture<'static, ()>,
-    is_in_flight: Arc<AtomicBool>,
     began: Instant,
     /// When its server was last found stalled, or else when it began.
     counted_from: Instant,
@@ -44,7 +41,6 @@ struct Blocked {
     id: Option<i64>,
     /// Its server's, where the node's address may lead to several.
     run_id: Option<String>,
-    is_in_flight: Arc<AtomicBool>,
 }
 
 impl Blocked {
@@ -76,10 +72,7 @@ impl Blocked {
             _ => b"ERROR",
         };
         let request = [b"CLIENT", b"UNBLOCK".as_slice(), id.as_bytes(), mode];
-        self.is_in_flight.store(true, Relaxed);
-        let reply = control.call(&request).await;
-        self.is_in_flight.store(false, Relaxed);
-        Ok(reply? == OwnedFrame::Integer(1))
+        Ok(control.call(&request).await? == OwnedFrame::Integer(1))
     }
 }
 
@@ -89,25 +82,23 @@ impl Link {
         if let Some(attempt) = &mut self.unblocking
             && attempt.asking.as_mut().poll(&mut context).is_ready()
         {
-            self.stop_asking();
+            self.hang_up();
         }
-        self.drop_needless_unblocking();
     }
 
+    /// After a reply. The `CLIENT UNBLOCK` may still be on its way, and end the link's next request.
     #[inline]
     pub(super) fn drop_needless_unblocking(&mut self) {
-        if (self.unblocking.as_ref()).is_some_and(|attempt| !attempt.is_in_flight.load(Relaxed))
-            && !self.has_blocking_request()
-        {
+        if self.unblocking.is_some() && !self.has_blocking_request() {
             self.unblocking = None;
+            if self.closing == Closing::No {
+                self.closing = Closing::WhenIdle;
+            }
         }
     }
 
-    fn stop_asking(&mut self) {
-        self.unblocking = None;
-        if self.has_blocking_request() {
-            self.closing = Closing::HangingUp;
-        }
+    fn hang_up(&mut self) {
+        (self.unblocking, self.closing) = (None, Closing::HangingUp);
     }
 }
 
@@ -126,20 +117,14 @@ impl Pool {
             _ if link.has_sent_nothing() => link.closing = Closing::Cancelled,
             _ if matches!(link.closing, Closing::HangingUp | Closing::HungUp) => {}
             Some(node) => {
-                let blocked = Blocked {
-                    node,
-                    id: link.upstream_id,
-                    run_id: link.run_id.clone(),
-                    is_in_flight: Arc::default(),
-                };
+                let (id, run_id) = (link.upstream_id, link.run_id.clone());
                 link.unblocking = Some(Box::new(Unblocking {
-                    is_in_flight: blocked.is_in_flight.clone(),
-                    asking: Box::pin(blocked.unblock(dialer, how)),
+                    asking: Box::pin(Blocked { node, id, run_id }.unblock(dialer, how)),
                     began: now,
                     counted_from: now,
                 }));
             }
-            None => link.stop_asking(),
+            None => link.hang_up(),
         }
         link.waker.wake_by_ref();
     }
@@ -161,7 +146,7 @@ impl Pool {
             if has_stalled && (timeout.is_zero() || now - attempt.began < timeout) {
                 attempt.counted_from = now;
             } else if now >= attempt.counted_from + ASKING_WAIT {
-                link.stop_asking();
+                link.hang_up();
                 link.waker.wake_by_ref();
             }
         }

@@ -94,12 +94,17 @@ mod linux {
 
     /// Drops first packets. Their senders try again a second later, and reach another socket.
     pub fn refuse_handshakes(socket: &Socket) -> io::Result<()> {
-        socket.attach_filter(&[
+        let attached = socket.attach_filter(&[
             SockFilter::new((BPF_LD | BPF_B | BPF_ABS) as u16, 0, 0, TCP_FLAGS_OFFSET),
             SockFilter::new((BPF_JMP | BPF_JSET | BPF_K) as u16, 0, 1, SYN),
             SockFilter::new(RETURN, 0, 0, 0),
             SockFilter::new(RETURN, 0, 0, u32::MAX),
-        ])
+        ]);
+        match attached {
+            // Newer kernels keep this for root. The older of two processes needs only the steering.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+            other => other,
+        }
     }
 }
 

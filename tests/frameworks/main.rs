@@ -9,6 +9,7 @@ mod learning;
 mod tenants;
 mod twins;
 mod upstream;
+mod walkthrough;
 
 use std::collections::BTreeSet;
 
